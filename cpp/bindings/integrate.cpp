@@ -1,0 +1,7 @@
+#include "bindings/bindings.hpp"
+
+namespace dynopt::bindings {
+
+void bind_integrate(py::module_& /*module*/) {}
+
+}  // namespace dynopt::bindings

@@ -1,0 +1,1 @@
+"""Reading tables as engineers save them."""

@@ -1,0 +1,1 @@
+"""Worked problems, most of them from the papers that the library implements."""

@@ -1,0 +1,1 @@
+"""Error control: refinement, element placement and switches."""

@@ -1,0 +1,1 @@
+"""What the user states: expressions, variables, the problem and its checks."""

@@ -1,0 +1,1 @@
+"""The solution, and the ways to show and store it."""

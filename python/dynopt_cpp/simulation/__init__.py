@@ -1,0 +1,1 @@
+"""Integration of a model, and the integrators in SciPy's form."""

@@ -1,0 +1,1 @@
+"""The optimizers and equation solvers. They see a program, never a model."""

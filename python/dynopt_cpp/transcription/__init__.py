@@ -1,0 +1,1 @@
+"""From a model to a nonlinear program: collocation, shooting, scaling and guesses."""
