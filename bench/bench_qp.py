@@ -52,10 +52,8 @@ def run():
     for name, shape in SHAPES.items():
         for size in SIZES:
             cold, peer_cold, warm, peer_warm = compare(size, shape)
-            rows.append(
-                [name, size, shape[0] * size]
-                + [cold, peer_cold, peer_cold / cold, warm, peer_warm, peer_warm / warm]
-            )
+            times = [cold, peer_cold, peer_cold / cold, warm, peer_warm, peer_warm / warm]
+            rows.append([name, size, shape[0] * size, *times])
     header = ["Problem", "Variables", "Rows", "Cold, ms", "DAQP, ms", "Ratio"]
     header += ["Warm, ms", "DAQP, ms", "Ratio"]
     cold, warm = (geometric_mean(row[column] for row in rows) for column in (5, 8))

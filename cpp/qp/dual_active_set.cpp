@@ -13,6 +13,7 @@ constexpr double kRounding = 1e-14;
 constexpr double kFeasibility = 1e-12;   // relative to the terms of a constraint
 constexpr double kContradiction = 1e-9;  // the least relative gap that proves infeasibility
 constexpr double kDependence = 1e-11;    // the sine of the angle to the active normals' span
+constexpr double kStale = 0.25;          // the share of the worst violation at which to scan again
 constexpr Index kFewestCandidates = 8, kMostCandidates = 64;
 
 }  // namespace
@@ -223,6 +224,7 @@ void DualActiveSet::move() {
 bool DualActiveSet::find_candidates(Index most) {
   candidates_.clear();
   const double travelled = travelled_ * (1 + kRounding);
+  const double length = std::sqrt(dot(x_.data(), x_.data(), size_));
   for (Index i = 0; i < std::ssize(watches_); ++i) {
     Watch& watch = watches_[i];
     if (watch.active || travelled < watch.safe_until) continue;
@@ -231,10 +233,13 @@ bool DualActiveSet::find_candidates(Index most) {
     const double excess = std::max(above, below), distance = excess / watch.norm;
     watch.safe_until = travelled_ - distance;
     if (!(excess > 0) || watch.implied_at == iterations_) continue;
-    const double terms = i < size_ ? std::abs(present)
-                                   : absolute_dot(constraints_.rows[i - size_], x_.data(), size_);
-    if (excess <= kFeasibility * terms) continue;
-    candidates_.push_back({i, above > below ? 1.0 : -1.0, excess, kFeasibility * terms, distance});
+    double tolerance = kFeasibility * (i < size_ ? std::abs(present) : watch.norm * length);
+    if (excess <= tolerance && i >= size_) {
+      tolerance = kFeasibility * absolute_dot(constraints_.rows[i - size_], x_.data(), size_);
+    }
+    if (excess > tolerance) {
+      candidates_.push_back({i, above > below ? 1.0 : -1.0, excess, tolerance, distance});
+    }
   }
   if (std::ssize(candidates_) > most) {
     // Until the candidates are transformed, `norm` holds the distance.
@@ -244,13 +249,13 @@ bool DualActiveSet::find_candidates(Index most) {
   return !candidates_.empty();
 }
 
-// Adds the worst candidate until none is violated. Returns how many, or -1 if infeasible.
+// Adds the worst candidate until none is much violated. Returns how many, or -1 if infeasible.
 Index DualActiveSet::add_candidates() {
   Index added = 0;
-  double noise = 0;
+  double least = 0;
   for (Index count = std::ssize(candidates_); count > 0; ++added) {
     Index worst = -1;
-    double farthest = noise;
+    double farthest = least;
     for (Index i = 0; i < count; ++i) {
       const Side& side = candidates_[i];
       if (side.excess > side.tolerance && side.excess > farthest * side.norm) {
@@ -266,7 +271,8 @@ Index DualActiveSet::add_candidates() {
     add_scaled(1, step_.data(), size_, pending_.data());
     multiply({normal(0), count, size_, factor_.stride()}, step_.data(), products_.data());
     for (Index i = 0; i < count; ++i) candidates_[i].excess += products_[i];
-    noise += kRounding * std::sqrt(dot(step_.data(), step_.data(), size_));
+    if (added == 0) least = kStale * farthest;
+    least += kRounding * std::sqrt(dot(step_.data(), step_.data(), size_));
   }
   return added;
 }

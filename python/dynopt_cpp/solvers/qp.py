@@ -106,12 +106,13 @@ def _checked(
         rows = np.empty((0, size))
     if rows.shape[1:] != (size,):
         raise ModelError(f"A must have {size} columns to match H, but its shape is {rows.shape}")
-    signs = (None, None)
+    row_guess = x_guess = None
     if guess is not None:
-        signs = _floats("guess", guess.multipliers), _floats("guess", guess.bound_multipliers)
-        if (signs[0].shape, signs[1].shape) != ((len(rows),), (size,)):
+        row_guess = _floats("guess", guess.multipliers)
+        x_guess = _floats("guess", guess.bound_multipliers)
+        if (row_guess.shape, x_guess.shape) != ((len(rows),), (size,)):
             raise ModelError(
-                f"guess is for {signs[1].size} variables and {signs[0].size} rows, "
+                f"guess is for {x_guess.size} variables and {row_guess.size} rows, "
                 f"but this problem has {size} and {len(rows)}"
             )
     return (
@@ -120,7 +121,8 @@ def _checked(
         rows,
         *_bounds("", lower, upper, len(rows)),
         *_bounds("x_", x_lower, x_upper, size),
-        *signs,
+        row_guess,
+        x_guess,
     )
 
 
