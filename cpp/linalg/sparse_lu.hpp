@@ -37,6 +37,7 @@ class SparseLu {
   /// the place of a value that is not finite.
   [[nodiscard]] Fault fault() const { return fault_; }
 
+  [[nodiscard]] bool factored() const { return fault_.row < 0 && std::ssize(row_order_) == size(); }
   [[nodiscard]] int size() const { return pattern_.rows(); }
   /// The entries of the factors, which is the number of multiplications in one solve.
   [[nodiscard]] int nonzeros() const { return static_cast<int>(index_.size()) + size(); }

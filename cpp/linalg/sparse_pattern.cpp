@@ -115,6 +115,15 @@ SparsePattern::SparsePattern(int row_count, int column_count, std::span<const in
   std::partial_sum(start.begin(), start.end(), start.begin());
 }
 
+void SparsePattern::multiply(std::span<const double> values, std::span<const double> x,
+                             std::span<double> y) const {
+  for (int row = 0; row < rows(); ++row) {
+    double sum = 0;
+    for (int k = start[row]; k < start[row + 1]; ++k) sum += values[k] * x[column[k]];
+    y[row] = sum;
+  }
+}
+
 BlockTriangularForm::BlockTriangularForm(const SparsePattern& square) {
   const std::vector<int> owner = maximum_matching(square, fault);
   if (fault.row >= 0) {

@@ -14,6 +14,10 @@ struct SparsePattern {
 
   [[nodiscard]] int rows() const { return static_cast<int>(start.size()) - 1; }
 
+  /// y = A x, where `values` follows `column`.
+  void multiply(std::span<const double> values, std::span<const double> x,
+                std::span<double> y) const;
+
   std::vector<int> start, column;
   std::vector<int> slot;  // for each triplet, its place in `column`
 };
