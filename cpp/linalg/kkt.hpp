@@ -30,7 +30,13 @@ class KktSolver {
   /// Forgets what earlier matrices taught, so that a new run repeats exactly.
   void reset();
 
+  /// Shares the work on large systems among threads. The results do not depend on their number.
+  void set_threads(int threads);
+
   Inertia factor(const KktValues& values);
+
+  /// The same, when only `primal` and `dual` differ from the last call.
+  Inertia refactor(const KktValues& values);
 
   /// Overwrites the right-hand side, variables then constraints, with the solution. Checks the
   /// residual, refines, and factors again with pivoting if need be. Anything but kCorrect is that

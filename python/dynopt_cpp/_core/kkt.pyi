@@ -1,0 +1,25 @@
+from typing import Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+_Verdict: TypeAlias = Literal["correct", "wrong", "singular"]
+
+class Solver:
+    def __init__(
+        self,
+        jacobian_rows: ArrayLike,
+        jacobian_columns: ArrayLike,
+        hessian_rows: ArrayLike,
+        hessian_columns: ArrayLike,
+        variable_stage: ArrayLike,
+        constraint_stage: ArrayLike,
+        dependent: ArrayLike,
+        defining: ArrayLike,
+        /,
+    ) -> None: ...
+    def factor(
+        self, hessian: ArrayLike, jacobian: ArrayLike, primal: ArrayLike, dual: ArrayLike, /
+    ) -> _Verdict: ...
+    def solve(self, right_side: ArrayLike, /) -> tuple[_Verdict, NDArray[np.float64]]: ...
+    def counts(self) -> tuple[int, int, int]: ...

@@ -1,0 +1,65 @@
+// Partial LDL' factorization of a dense symmetric indefinite matrix.
+#pragma once
+
+#include <cstddef>
+#include <vector>
+
+namespace dynopt::kkt {
+
+constexpr int padded(int count) { return (count + 3) & ~3; }
+
+/// The lower triangle of a symmetric matrix, by rows that are padded to whole vectors. What lies
+/// above the diagonal is scratch.
+struct Front {
+  /// Makes a zero matrix. The caller fills in `unknowns` and `magnitudes`.
+  void reset(int new_size);
+  double* row(int i) { return values.data() + static_cast<std::size_t>(i) * stride; }
+  double& at(int i, int j) { return i >= j ? row(i)[j] : row(j)[i]; }
+
+  int size = 0, stride = 0;
+  std::vector<double> values;
+  std::vector<int> unknowns;       // each row's place in the whole system
+  std::vector<double> magnitudes;  // the sum of |terms| in each diagonal entry, to tell noise by
+};
+
+/// The pivots taken from a sequence of fronts.
+class FrontFactors {
+ public:
+  void clear();
+
+  /// Eliminates those unknowns from `keep` on that have a stable pivot, last first, and leaves the
+  /// Schur complement in the shrunken front with the delayed unknowns at its end. Pivots are 1x1 or
+  /// 2x2, with multipliers of at most 1 / `threshold` (Duff and Reid 1983). Returns false if a
+  /// column has vanished, so that the whole matrix is singular.
+  bool eliminate(Front& front, int keep, double threshold);
+
+  /// The substitutions for one call of `eliminate`, counted from 0, on the whole system's vector.
+  void forward(int step, double* x);
+  void backward(int step, double* x);
+
+  [[nodiscard]] int negative() const { return negative_; }
+  [[nodiscard]] int positive() const { return positive_; }
+
+  /// A row of the inverse of D. `partner` is +1 or -1 in a 2x2 pivot, and 0 otherwise.
+  struct Pivot {
+    double diagonal, coupling;
+    int partner;
+  };
+
+ private:
+  struct Step {
+    std::size_t rows, unknowns;
+    int pivots, size, remaining;
+  };
+  void record(Front& front, int size);
+
+  std::vector<Step> steps_;
+  std::vector<double> rows_;  // of D L', each padded with zeros
+  std::vector<int> unknowns_;
+  std::vector<Pivot> pivots_;
+  std::size_t rows_used_ = 0;
+  std::vector<double> scratch_;
+  int negative_ = 0, positive_ = 0;
+};
+
+}  // namespace dynopt::kkt
