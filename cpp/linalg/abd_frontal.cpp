@@ -22,6 +22,34 @@ double largest_entry(const double* row, int stride) {
   return std::max(std::max(largest[0], largest[2]), std::max(largest[1], largest[3]));
 }
 
+/// Applies the pivots of the four columns at `strip` to the `width` - 4 columns after them.
+void follow_strip(double* strip, int stride, int width, std::span<const int> rows,
+                  std::span<const double> inverse) {
+  const int count = static_cast<int>(inverse.size());
+  const double* pivot_row[4];
+  for (int k = 0; k < count; ++k) {
+    double* const row = strip + rows[k] * stride;
+    for (int c = 4; c < width; c += 4) {
+      Vec4 value = load4(row + c);
+      for (int m = 0; m < k; ++m) value -= row[m] * load4(pivot_row[m] + c);
+      store4(row + c, value * inverse[k]);
+    }
+    pivot_row[k] = row;
+  }
+  for (int k = count; k < 4; ++k) pivot_row[k] = strip + rows[0] * stride;
+  const auto used = Vec4{0, 1, 2, 3} < splat4(count);
+  for (const int i : rows.subspan(count)) {
+    double* const row = strip + i * stride;
+    const Vec4 a = used ? load4(row) : splat4(0);
+    if (a[0] == 0 && a[1] == 0 && a[2] == 0 && a[3] == 0) continue;
+    for (int c = 4; c < width; c += 4) {
+      Vec4 value = load4(row + c);
+      for (int k = 0; k < 4; ++k) value -= a[k] * load4(pivot_row[k] + c);
+      store4(row + c, value);
+    }
+  }
+}
+
 /// sum - a'x.
 template <class X>
 X minus_dot(X sum, const double* a, const X* x, int size) {
@@ -65,7 +93,7 @@ FrontalLu::FrontalLu(const StagedMatrix& matrix, const Basis& basis) {
   for (int& column : open_position_) column = place[column];
   order_.resize(rows_.size());
   row_factor_.resize(rows_.size());
-  fronts_.resize(stages_.back().first_value);
+  fronts_.resize(stages_.back().first_value / 4);
   weight_.resize(largest_);
 }
 
@@ -141,8 +169,8 @@ double FrontalLu::factor(std::span<const double> values) {
 
 void FrontalLu::assemble(std::size_t index, const double* values) {
   const Stage &stage = stages_[index], &next = stages_[index + 1];
-  double* const front = fronts_.data() + stage.first_value;
-  std::fill(front, fronts_.data() + next.first_value, 0.0);
+  double* const front = front_values() + stage.first_value;
+  std::fill(front, front_values() + next.first_value, 0.0);
   for (int k = stage.first_entry; k < next.first_entry; ++k) {
     front[placements_[k].offset] += values[placements_[k].source];
   }
@@ -152,7 +180,7 @@ void FrontalLu::assemble(std::size_t index, const double* values) {
   for (int i = 0; i < stage.inherited; ++i) {
     const int at = last.first_row + last.pivots + i, count = last.width - last.pivots;
     const double* const from =
-        fronts_.data() + last.first_value + order_[at] * last.stride() + last.pivots;
+        front_values() + last.first_value + order_[at] * last.stride() + last.pivots;
     double largest = std::numeric_limits<double>::min();
     for (int j = 0; j < count; ++j) largest = std::max(largest, std::abs(from[j]));
     const double scale = row_factor_[at] = 1 / largest;
@@ -163,48 +191,49 @@ void FrontalLu::assemble(std::size_t index, const double* values) {
   }
 }
 
-/// Crout's form, in which the eliminated column stays as it is, so rows change by whole vectors.
+/// Crout's form, in which an eliminated column stays as it is, so that rows change by whole
+/// vectors. Pivots are found in strips of four columns; the rest of the front follows each strip.
 double FrontalLu::eliminate(const Stage& stage) {
   const int height = stage.height, stride = stage.stride();
-  double* const front = fronts_.data() + stage.first_value;
+  double* const front = front_values() + stage.first_value;
   int* const order = order_.data() + stage.first_row;
+  double* const inverse = row_factor_.data() + stage.first_row;
   double* const weight = weight_.data();
   for (int i = 0; i < height; ++i) {
     order[i] = i;
     weight[i] = i < stage.inherited ? 1 : 1 / largest_entry(front + i * stride, stride);
   }
   double smallest = 1;
-  for (int j = 0; j < stage.pivots; ++j) {
-    int best = j;
-    double best_score = 0;
-    for (int i = j; i < height; ++i) {
-      const double score = std::abs(front[order[i] * stride + j]) * weight[order[i]];
-      if (score > best_score) {
-        best_score = score;
-        best = i;
+  for (int start = 0; start < stage.pivots; start += 4) {
+    const int count = std::min(4, stage.pivots - start);
+    const auto row = [&](int i) { return front + order[i] * stride + start; };
+    for (int k = 0; k < count; ++k) {
+      const int j = start + k;
+      int best = j;
+      double best_score = 0;
+      for (int i = j; i < height; ++i) {
+        const double score = std::abs(row(i)[k]) * weight[order[i]];
+        if (score > best_score) {
+          best_score = score;
+          best = i;
+        }
       }
-    }
-    std::swap(order[j], order[best]);
-    double* const pivot_row = front + order[j] * stride;
-    const double inverse = row_factor_[stage.first_row + j] = 1 / pivot_row[j];
-    if (best_score == 0 || !std::isfinite(inverse * pivot_row[j])) return 0;
-    smallest = std::min(smallest, best_score);
+      std::swap(order[j], order[best]);
+      inverse[j] = 1 / row(j)[k];
+      if (best_score == 0 || !std::isfinite(inverse[j] * row(j)[k])) return 0;
+      smallest = std::min(smallest, best_score);
 
-    const int start = j & ~3;
-    const auto beyond = Vec4{0, 1, 2, 3} > splat4(j - start);
-    const Vec4 head = load4(pivot_row + start), scaled = beyond ? head * inverse : splat4(0);
-    store4(pivot_row + start, beyond ? scaled : head);
-    for (int c = start + 4; c < stride; c += 4) {
-      store4(pivot_row + c, load4(pivot_row + c) * inverse);
-    }
-    for (int i = j + 1; i < height; ++i) {
-      double* const row = front + order[i] * stride;
-      const double multiplier = row[j];
-      if (multiplier == 0) continue;
-      store4(row + start, load4(row + start) - multiplier * scaled);
-      for (int c = start + 4; c < stride; c += 4) {
-        store4(row + c, load4(row + c) - multiplier * load4(pivot_row + c));
+      const auto beyond = Vec4{0, 1, 2, 3} > splat4(k);
+      const Vec4 head = load4(row(j)), scaled = beyond ? head * inverse[j] : splat4(0);
+      store4(row(j), beyond ? scaled : head);
+      for (int i = j + 1; i < height; ++i) {
+        double* const other = row(i);
+        store4(other, load4(other) - other[k] * scaled);
       }
+    }
+    if (start + 4 < stride) {
+      follow_strip(front + start, stride, stride - start, {order + start, order + height},
+                   {inverse + start, inverse + start + count});
     }
   }
   return smallest;
@@ -217,7 +246,7 @@ void FrontalLu::substitute(X* x, Read read, Write write) const {
   X* const local = x + columns_.size() + largest_;
   const std::span stages(stages_.data(), stages_.size() - 1);
   for (const Stage& stage : stages) {
-    const double* const front = fronts_.data() + stage.first_value;
+    const double* const front = front_values() + stage.first_value;
     const int* const order = order_.data() + stage.first_row;
     X* const y = x + stage.first_pivot;
     for (int i = 0; i < stage.height; ++i) {
@@ -230,7 +259,7 @@ void FrontalLu::substitute(X* x, Read read, Write write) const {
     }
   }
   for (auto stage = stages.rbegin(); stage != stages.rend(); ++stage) {
-    const double* const front = fronts_.data() + stage->first_value;
+    const double* const front = front_values() + stage->first_value;
     const int pivots = stage->pivots, width = stage->width;
     X* const y = x + stage->first_pivot;
     for (int j = pivots; j < width; ++j)
@@ -252,7 +281,7 @@ void FrontalLu::substitute_transposed(X* x, Read read, Write write) const {
   const std::span stages(stages_.data(), stages_.size() - 1);
   for (std::size_t j = 0; j < columns_.size(); ++j) x[j] = read(columns_[j]);
   for (const Stage& stage : stages) {
-    const double* const front = fronts_.data() + stage.first_value;
+    const double* const front = front_values() + stage.first_value;
     const int* const open = open_position_.data() + stage.first_open;
     const int pivots = stage.pivots, width = stage.width;
     X* const y = x + stage.first_pivot;
@@ -265,7 +294,7 @@ void FrontalLu::substitute_transposed(X* x, Read read, Write write) const {
     for (int j = pivots; j < width; ++j) x[open[j - pivots]] = local[j];
   }
   for (auto stage = stages.rbegin(); stage != stages.rend(); ++stage) {
-    const double* const front = fronts_.data() + stage->first_value;
+    const double* const front = front_values() + stage->first_value;
     const int* const order = order_.data() + stage->first_row;
     X* const y = x + stage->first_pivot;
     for (int i = stage->height - 1; i >= 0; --i) {

@@ -39,7 +39,14 @@ class FrontalLu {
   struct Placement {
     int source, offset;
   };
+  struct alignas(32) Quad {  // so that no vector straddles a cache line
+    double values[4];
+  };
 
+  double* front_values() { return reinterpret_cast<double*>(fronts_.data()); }
+  [[nodiscard]] const double* front_values() const {
+    return reinterpret_cast<const double*>(fronts_.data());
+  }
   void add_stage(const StagedMatrix& matrix, const Basis& basis, int index,
                  std::span<const int> last_use, std::vector<int>& open, std::vector<int>& place);
   void assemble(std::size_t index, const double* values);
@@ -57,7 +64,7 @@ class FrontalLu {
   std::vector<int> open_position_, carry_;  // of each stage's other columns: there, and in the next
   std::vector<int> rows_, order_;           // of each front: its fresh rows, and the pivot order
   std::vector<double> row_factor_;  // the pivot's reciprocal, or the scale of a left-over row
-  std::vector<double> fronts_;      // L with its diagonal, and the unit triangle U
+  std::vector<Quad> fronts_;        // L with its diagonal, and the unit triangle U
   std::vector<double> weight_, work_;
 };
 
