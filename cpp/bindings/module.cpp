@@ -10,11 +10,11 @@ PYBIND11_MODULE(_core, module) {
     bind(part);
   };
   add("expr", bind_expr);
+  add("nlp", bind_nlp);
   add("linalg", bind_linalg);
   add("kkt", bind_kkt);
   add("qp", bind_qp);
   add("collocation", bind_collocation);
   add("integrate", bind_integrate);
   add("shooting", bind_shooting);
-  add("nlp", bind_nlp);
 }

@@ -1,0 +1,42 @@
+from dynopt_cpp.arrays import Bools, Floats, Ints
+from numpy.typing import ArrayLike
+
+class Structure:
+    """See cpp/linalg/structure.hpp. Each read of an array copies it."""
+
+    variables: int
+    constraints: int
+    variable_stage: Ints
+    constraint_stage: Ints
+    dependent: Bools
+    defining: Bools
+    jacobian_rows: Ints
+    jacobian_columns: Ints
+    hessian_rows: Ints
+    hessian_columns: Ints
+    def __init__(
+        self,
+        variable_stage: ArrayLike,
+        constraint_stage: ArrayLike,
+        dependent: ArrayLike,
+        defining: ArrayLike,
+        jacobian_rows: ArrayLike,
+        jacobian_columns: ArrayLike,
+        hessian_rows: ArrayLike,
+        hessian_columns: ArrayLike,
+        /,
+    ) -> None: ...
+
+class Program:
+    """A program evaluated in C++; it meets `solvers.interface.Nlp`."""
+
+    structure: Structure
+    lower: Floats
+    upper: Floats
+    row_lower: Floats
+    row_upper: Floats
+    def values(self, x: Floats, /) -> tuple[float, Floats]: ...
+    def derivatives(self, x: Floats, /) -> tuple[Floats, Floats]: ...
+    def hessian(self, x: Floats, multipliers: Floats, weight: float, /) -> Floats: ...
+    def sizes(self, x: Floats, /) -> tuple[float, float, float, Floats, Floats]:
+        """The objective, the 1-norms of its gradient and Hessian, the rows, and their top slopes."""

@@ -1,0 +1,114 @@
+"""The NumPy functions that need their own code on arrays of nodes."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dynopt_cpp.arrays import Ints
+from dynopt_cpp.errors import ModelError
+from dynopt_cpp.model.ops import ONE, ZERO, Graph, Op
+
+
+class Converter(NamedTuple):
+    """A graph, and the function that turns an argument into its nodes."""
+
+    graph: Graph
+    nodes: Callable[[Any], Ints]
+
+
+def each(function: Callable[..., int], *parts: Ints) -> Ints:
+    """Apply a function of nodes element by element, with broadcasting."""
+    spread = np.broadcast_arrays(*parts)
+    members = zip(*(part.ravel().tolist() for part in spread), strict=True)
+    return np.array([function(*nodes) for nodes in members], np.int32).reshape(spread[0].shape)
+
+
+def combine(graph: Graph, op: Op, a: Any, b: Any = ZERO) -> Ints:
+    """One operation on arrays of nodes, with broadcasting."""
+    a, b = np.broadcast_arrays(a, b)
+    return graph.map(op, a, b).reshape(a.shape)
+
+
+def fold(graph: Graph, op: Op, nodes: Ints, axis: int | None = None) -> Ints:
+    """Reduce along an axis, or over everything."""
+    nodes = nodes.ravel() if axis is None else np.moveaxis(nodes, axis, -1)
+    shape = nodes.shape[:-1]
+    if op == Op.ADD:
+        return graph.row_sums(nodes.reshape(int(np.prod(shape)), nodes.shape[-1])).reshape(shape)
+    total = nodes[..., 0]
+    for column in range(1, nodes.shape[-1]):
+        total = combine(graph, op, total, nodes[..., column])
+    return total
+
+
+def matmul(graph: Graph, a: Ints, b: Ints) -> Ints:
+    """The matrix product."""
+    if a.ndim == 0 or b.ndim == 0 or a.shape[-1] != b.shape[-min(b.ndim, 2)]:
+        raise ValueError("the inner sizes differ")
+    if b.ndim > 1:
+        a, b = (a[..., None, :] if a.ndim > 1 else a), np.swapaxes(b, -1, -2)
+        b = b[..., None, :, :] if a.ndim > 1 else b
+    return fold(graph, Op.ADD, combine(graph, Op.MULTIPLY, a, b), -1)
+
+
+def _reduction(op: Op) -> Callable[..., Ints]:
+    def reduce(c: Converter, a: Any, axis: int | None = None, keepdims: bool = False) -> Ints:
+        total = fold(c.graph, op, c.nodes(a), axis)
+        return np.expand_dims(total, axis or 0) if keepdims else total
+
+    return reduce
+
+
+def _norm(c: Converter, x: Any, ord: float | str | None = None, axis: int | None = None) -> Ints:
+    graph, nodes = c.graph, c.nodes(x)
+    if ord in (None, "fro") or (ord == 2 and (nodes.ndim == 1 or axis is not None)):
+        squares = combine(graph, Op.MULTIPLY, nodes, nodes)
+        return combine(graph, Op.SQRT, fold(graph, Op.ADD, squares, axis))
+    if ord not in (1, np.inf) or (nodes.ndim > 1 and axis is None):
+        raise ModelError(f"np.linalg.norm takes the orders 1, 2 and inf of a vector, not {ord}")
+    return fold(graph, Op.ADD if ord == 1 else Op.MAXIMUM, combine(graph, Op.ABS, nodes), axis)
+
+
+def _clip(c: Converter, a: Any, a_min: Any = None, a_max: Any = None, **limits: Any) -> Ints:
+    nodes = c.nodes(a)
+    for op, limit in (
+        (Op.MAXIMUM, limits.get("min", a_min)),
+        (Op.MINIMUM, limits.get("max", a_max)),
+    ):
+        if limit is not None:
+            nodes = combine(c.graph, op, nodes, c.nodes(limit))
+    return nodes
+
+
+def _select(c: Converter, condlist: Any, choicelist: Any, default: Any = 0) -> Ints:
+    nodes = c.nodes(default)
+    for condition, choice in zip(condlist[::-1], choicelist[::-1], strict=True):
+        nodes = each(c.graph.where, c.nodes(condition), c.nodes(choice), nodes)
+    return nodes
+
+
+def _filled(node: int) -> Callable[..., Ints]:
+    return lambda c, a, dtype=None: np.full(c.nodes(a).shape, node, np.int32)
+
+
+def _refuse_interp(*_: Any, **__: Any) -> Ints:
+    raise ModelError("np.interp does not take expressions; write dy.interp(x, xs, ys)")
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "sum": _reduction(Op.ADD),
+    "prod": _reduction(Op.MULTIPLY),
+    "max": _reduction(Op.MAXIMUM),
+    "amax": _reduction(Op.MAXIMUM),
+    "min": _reduction(Op.MINIMUM),
+    "amin": _reduction(Op.MINIMUM),
+    "norm": _norm,
+    "clip": _clip,
+    "select": _select,
+    "where": lambda c, condition, a, b: _select(c, [condition], [a], b),
+    "zeros_like": _filled(ZERO),
+    "empty_like": _filled(ZERO),
+    "ones_like": _filled(ONE),
+    "interp": _refuse_interp,
+}
