@@ -8,6 +8,8 @@ _Function = Callable[[float, Floats, Floats], ArrayLike]
 
 class Description:
     is_explicit: bool
+    is_regular: bool
+    """Whether the slopes and algebraic variables follow without differentiating."""
     index: Ints
     spare: tuple[int, int]
     """An equation and a variable that cannot be paired, or -1 twice."""
