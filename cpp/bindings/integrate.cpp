@@ -180,7 +180,10 @@ struct Run {
 void bind_models(py::module_& module) {
   py::class_<Description>(module, "Description")
       .def_readonly("is_explicit", &Description::is_explicit)
-      .def_property_readonly("is_regular", [](const Description& d) { return d.structure.regular && d.structure.spare_variable < 0; })
+      .def_property_readonly("is_regular",
+                             [](const Description& d) {
+                               return d.structure.regular && d.structure.spare_variable < 0;
+                             })
       .def_property_readonly("index",
                              [](const Description& d) { return to_array(d.structure.index); })
       .def_property_readonly("spare", [](const Description& d) {

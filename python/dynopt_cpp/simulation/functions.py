@@ -44,7 +44,9 @@ def checked_vector(returned: Any, size: int, name: str) -> Floats:
             raise TypeError
         return values.astype(float, copy=False).reshape(size)
     except (TypeError, ValueError) as error:
-        raise ModelError(f"{name} must return {size} real numbers, but gave {returned!r}") from error
+        raise ModelError(
+            f"{name} must return {size} real numbers, but gave {returned!r}"
+        ) from error
 
 
 def checked_matrix(matrix: Any, size: int, name: str) -> Any:

@@ -57,7 +57,9 @@ def solve_ivp(
     bound = with_arguments(fun, args, "fun")
     function = (lambda t, y: bound(t, y[:, None])) if vectorized else bound
     implicit = method != "RK45"
-    jac, sparsity = (options.pop(name, None) if implicit else None for name in ("jac", "jac_sparsity"))
+    jac, sparsity = (
+        options.pop(name, None) if implicit else None for name in ("jac", "jac_sparsity")
+    )
     request = parse_request(method, t_span, y0, t_eval, dense_output, events, args, options)
     if callable(jac):
         jac = with_arguments(jac, args, "jac")
@@ -157,7 +159,9 @@ class _Solve:
         request = self.request
         parts = [self.function, self._event_values][: 2 if request.events else 1]
         traces = []
-        for part, arguments in zip(parts, self._arguments(request.span[0], request.y0), strict=False):
+        for part, arguments in zip(
+            parts, self._arguments(request.span[0], request.y0), strict=False
+        ):
             if (one := tracing.trace(part, arguments, _KINDS[: len(arguments)])) is None:
                 return []
             traces.append(one)
@@ -187,7 +191,9 @@ class _Solve:
         check_structure(model.description, request.method, names)
         keeps_steps = request.dense or request.t_eval is None
         if keeps_steps:
-            most_steps = min(most_steps, _MOST_STORED // (len(request.y0) * (1 + 6 * request.dense)))
+            most_steps = min(
+                most_steps, _MOST_STORED // (len(request.y0) * (1 + 6 * request.dense))
+            )
         options = _core.integrate.Options(
             METHODS[request.method], request.rtol, request.atol, 0.0, request.max_order, most_steps
         )

@@ -85,7 +85,9 @@ def parse_request(
     if first_step > abs(span[1] - span[0]):
         raise ModelError(f"first_step is {first_step:g}, which is longer than t_span")
     max_step = np.inf if max_step == np.inf else positive_number(max_step, "max_step")
-    max_order = whole_number(options.pop("max_order", 5), "max_order", 1, 5) if method == "BDF" else 5
+    max_order = (
+        whole_number(options.pop("max_order", 5), "max_order", 1, 5) if method == "BDF" else 5
+    )
     if options:
         unused = ", ".join(f"`{name}`" for name in options)
         warnings.warn(f"these arguments have no effect with {method}: {unused}", stacklevel=3)
