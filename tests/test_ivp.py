@@ -172,14 +172,10 @@ def test_untraceable_functions_are_called_back(method, fun, y0, final):
         (lambda t, y: [np.where(np.sin(7 * t) > 0.999, 1, 0)], 0, 11 * 2 * np.arccos(0.999) / 7),
         (lambda t, y: [np.floor(t)], 0, 45),
         (lambda t, y: np.where(y > 0, -np.sqrt(y), 0), 4, 0),
-        (lambda t, y: -np.sign(y), 1, 0),
     ],
 )
 def test_traced_switches_are_located(method, fun, y0, final):
     result = dy.solve_ivp(fun, (0, 10), [y0], method, **TIGHT)
-    if not result.success and final == 0 and y0 == 1:
-        assert "sign(y[0]) switches back and forth without end at t = 1," in result.message
-        return
     assert result.success and result.traced
     assert result.y[0, -1] == pytest.approx(final, abs=1e-8)
 

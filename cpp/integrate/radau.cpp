@@ -60,6 +60,13 @@ constexpr std::array<Basis, 5> kPlaces{Basis(kNodes[0]), Basis(kNodes[1]), Basis
 constexpr int kMaxIterations = 7;
 constexpr int kMaxSensitivityIterations = 12;
 
+/// The error estimate is of order 4 and the solution of order 5, so the iteration has to go well
+/// below the estimate. At higher index, what it leaves in a constraint is divided by powers of h.
+double newton_tolerance(const Workspace& work) {
+  const double wanted = std::min(0.03, std::sqrt(work.rtol)) * (work.highest_index > 1 ? 1e-3 : 1);
+  return std::max(wanted, 10 * kEpsilon / work.rtol);
+}
+
 struct Stages {
   explicit Stages(int block_length)
       : length(block_length), increments(3 * length), accepted(3 * length), residuals(3 * length) {}
@@ -89,8 +96,7 @@ class Radau final : public Stepper {
         slopes_(values_.size()),
         jacobian_(entries_),
         stage_jacobians_(workspace.directions > 0 ? kLanes * entries_ : 0),
-        newton_tolerance_(
-            std::max(10 * kEpsilon / workspace.rtol, std::min(0.03, std::sqrt(workspace.rtol)))) {}
+        newton_tolerance_(newton_tolerance(workspace)) {}
 
   void restart(double hint) override {
     proposal = hint > 0 ? hint : work_.first_step();
@@ -235,7 +241,7 @@ class Radau final : public Stepper {
     // Sensitivities do not feed back, so theirs need not be far below the error tolerance.
     NewtonMonitor monitor(is_state ? newton_tolerance_ : std::max(newton_tolerance_, 0.1),
                           is_state ? kMaxIterations : kMaxSensitivityIterations,
-                          std::sqrt(std::max(stages.rate, kEpsilon)));
+                          work_.highest_index > 1 ? 1 : std::sqrt(std::max(stages.rate, kEpsilon)));
     stages.rate = 1;
     auto verdict = NewtonMonitor::kContinue;
     while (verdict == NewtonMonitor::kContinue) {

@@ -19,7 +19,7 @@ from dynopt_cpp.simulation.outcomes import METHODS, Names, Status, check_structu
 _KINDS = (Kind.TIME, Kind.STATE, Kind.RATE)
 _MOST_STEPS = 10_000_000
 _MOST_STORED = 200_000_000  # numbers in a result
-_MOST_CHATTERING_STEPS = 100_000
+_MOST_CHATTERING_STEPS = 50_000
 _SUCCESS = {
     Status.DONE: "The solver successfully reached the end of the integration interval.",
     Status.EVENT: "A termination event occurred.",

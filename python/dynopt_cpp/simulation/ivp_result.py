@@ -10,7 +10,7 @@ from dynopt_cpp.errors import ModelError
 
 
 class IvpResult(dict[str, Any]):
-    """SciPy's fields, as attributes and as keys, and `traced`: whether the function ran as a tape."""
+    """SciPy's fields, as attributes and as keys, and `traced`: whether no callback ran."""
 
     def __getattr__(self, name: str) -> Any:
         try:
