@@ -182,7 +182,7 @@ def test_faulty_input_is_named(change, words):
 @pytest.mark.parametrize("size", [1, 5, 18])
 def test_updates_of_the_inverse_factor_match_damped_bfgs(size):
     rng = np.random.default_rng(size)
-    matrix, factor = 2 * np.eye(size), _core.qp.InverseFactor(np.full(size, 2.0))
+    matrix, factor = np.eye(size), _core.qp.InverseFactor(size)
     for _ in range(8):
         step = rng.normal(size=size)
         change = matrix @ step / 3 + rng.normal(size=size)

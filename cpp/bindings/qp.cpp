@@ -1,9 +1,11 @@
 #include <algorithm>
+#include <cmath>
 #include <limits>
 
 #include "bindings/bindings.hpp"
 #include "qp/dense_qp.hpp"
 #include "qp/input_checks.hpp"
+#include "qp/linearization.hpp"
 
 namespace dynopt::bindings {
 namespace {
@@ -109,11 +111,9 @@ py::tuple solve_factored(const qp::InverseFactor& factor, const Doubles& gradien
 void bind_inverse_factor(py::module_& module) {
   using Factor = qp::InverseFactor;
   py::class_<Factor>(module, "InverseFactor")
-      .def(py::init([](const Doubles& diagonal) {
-        Factor factor(diagonal.size());
-        factor.set_diagonal(view(diagonal));
-        return factor;
-      }))
+      .def(py::init([](unsigned size) { return Factor(size); }))
+      .def("extended", [](const Factor& self,
+                          const Doubles& diagonal) { return self.extended(view(diagonal)); })
       .def("factor",
            [](Factor& self, const Doubles& matrix, double shift) {
              const auto values = view(matrix, self.size() * self.size(), "matrix");
@@ -134,11 +134,53 @@ void bind_inverse_factor(py::module_& module) {
       .def("solve", &solve_factored);
 }
 
+Doubles multiply_sparse(const qp::SparseView& matrix, const Doubles& values, const Doubles& dense) {
+  if (values.size() < matrix.values_needed() || dense.ndim() < 1 || dense.ndim() > 2 ||
+      dense.shape(0) != matrix.width()) {
+    throw py::value_error("the factors do not match the sparse matrix");
+  }
+  const Index count = dense.ndim() == 2 ? dense.shape(1) : 1;
+  Doubles product =
+      dense.ndim() == 2 ? Doubles({matrix.height(), count}) : Doubles(matrix.height());
+  double* out = product.mutable_data();
+  {
+    const py::gil_scoped_release release;
+    matrix.multiply(values.data(), dense.data(), count, out);
+  }
+  return product;
+}
+
+void bind_linearization(py::module_& module) {
+  py::class_<qp::SparseView>(module, "SparseView")
+      .def(py::init([](Index height, Index width, const Ints& rows, const Ints& columns,
+                       const Ints& sources) {
+        return qp::SparseView(height, width, view(rows), view(columns, rows.size(), "columns"),
+                              view(sources, rows.size(), "sources"));
+      }))
+      .def("multiply", &multiply_sparse);
+  module.def("violation", [](py::handle values, py::handle lower, py::handle upper) {
+    const Index size = as_doubles(values).size();
+    const auto [total, largest] = qp::violation(vector_view(values, size), vector_view(lower, size),
+                                                vector_view(upper, size));
+    return py::make_tuple(total, largest);
+  });
+  // NumPy takes several times as long on short vectors.
+  module.def("largest", [](py::handle values) {
+    double largest = 0;
+    for (const double value : view(as_doubles(values))) {
+      if (!std::isfinite(value)) return kInfinity;
+      largest = std::max(largest, std::abs(value));
+    }
+    return largest;
+  });
+}
+
 }  // namespace
 
 void bind_qp(py::module_& module) {
   module.def("solve", &solve);
   bind_inverse_factor(module);
+  bind_linearization(module);
 }
 
 }  // namespace dynopt::bindings

@@ -8,7 +8,8 @@ namespace {
 
 constexpr double kLargestCondition = 1e12;  // of B scaled to a unit diagonal
 constexpr double kDamping = 0.2;            // the least share of B's curvature that an update keeps
-constexpr Index kBand = 16;                 // rows of the triangle treated as one rectangle
+constexpr double kMostRescaling = 100;
+constexpr Index kBand = 16;  // rows of the triangle treated as one rectangle
 
 Index tile_start(Index column) { return column / kTileColumns * kTileColumns; }
 
@@ -19,9 +20,13 @@ InverseFactor::InverseFactor(Index size)
   for (Index i = 0; i < size_; ++i) writable_row(i)[i] = 1;
 }
 
-void InverseFactor::set_diagonal(std::span<const double> diagonal) {
-  std::ranges::fill(values_, 0.0);
-  for (Index i = 0; i < size_; ++i) writable_row(i)[i] = 1 / std::sqrt(diagonal[i]);
+InverseFactor InverseFactor::extended(std::span<const double> diagonal) const {
+  InverseFactor larger(size_ + std::ssize(diagonal));
+  for (Index i = 0; i < size_; ++i) std::copy_n(row(i), size_, larger.writable_row(i));
+  for (Index i = size_; i < larger.size_; ++i) {
+    larger.writable_row(i)[i] = 1 / std::sqrt(diagonal[i - size_]);
+  }
+  return larger;
 }
 
 bool InverseFactor::factor(std::span<const double> matrix, std::span<const double> shift) {
@@ -34,6 +39,7 @@ bool InverseFactor::factor(std::span<const double> matrix, std::span<const doubl
     std::fill(target + size_, target + stride_, 0.0);
     target[i] = diagonal(i);
   }
+  if (size_ == 0) return true;
   if (!cholesky()) return false;
   invert();
   // The pivots can hide a singular matrix; the diagonal of the inverse cannot.
@@ -114,11 +120,11 @@ bool InverseFactor::update(std::span<const double> step, std::span<const double>
   double ss = dot(s.data(), s.data(), size_), sy = dot(s.data(), y.data(), size_);
   if (!(ss > 0) || !std::isfinite(ss + dot(y.data(), y.data(), size_))) return false;
   if (rescale && sy > 0 && sy < ss) {
-    const double growth = std::sqrt(ss / sy);
+    const double growth = std::sqrt(std::min(ss / sy, kMostRescaling));
     for (double& value : values_) value *= growth;
     for (double& value : s) value /= growth;
     for (double& value : y) value *= growth;
-    ss = sy;
+    ss /= growth * growth;
   }
   if (sy < kDamping * ss) {
     const double share = (1 - kDamping) * ss / (ss - sy);

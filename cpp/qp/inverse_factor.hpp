@@ -10,6 +10,7 @@ namespace dynopt::qp {
 
 class InverseFactor {
  public:
+  /// B is the identity.
   explicit InverseFactor(Index size);
 
   [[nodiscard]] Index size() const { return size_; }
@@ -17,8 +18,8 @@ class InverseFactor {
   [[nodiscard]] Index stride() const { return stride_; }
   [[nodiscard]] const double* row(Index i) const { return values_.data() + i * stride_; }
 
-  /// Sets B to a positive diagonal matrix.
-  void set_diagonal(std::span<const double> diagonal);
+  /// The factor of B with further variables, for which it is the positive `diagonal`.
+  [[nodiscard]] InverseFactor extended(std::span<const double> diagonal) const;
 
   /// Sets B to the upper triangle of `matrix`, mirrored, plus the diagonal `shift` (may be empty).
   /// False, with J undefined, if that is indefinite or singular to working accuracy.

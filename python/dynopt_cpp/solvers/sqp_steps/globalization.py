@@ -1,0 +1,260 @@
+"""How far to go along a step: searches on the exact penalty function, and a trust region."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from dynopt_cpp.solvers.interface import Limits
+from dynopt_cpp.solvers.sqp_steps.curvature import Move
+from dynopt_cpp.solvers.sqp_steps.program import Point, largest
+from dynopt_cpp.solvers.sqp_steps.reduced_space import ReducedSpace
+from dynopt_cpp.solvers.sqp_steps.subproblem import Step
+
+_ARMIJO = 1e-4
+_SHORTEST = 1e-10  # move of the scaled variables
+
+
+class Globalization(ABC):
+    """Accepts steps by the merit function `f + penalty |violation|_1` (Han 1977)."""
+
+    range_radius = math.inf
+
+    def __init__(self, space: ReducedSpace, limits: Limits) -> None:
+        self.space, self.program, self.limits = space, space.program, limits
+        self._ceiling = math.inf  # of the violation
+        self.reset()
+
+    @abstractmethod
+    def advance(self, step: Step, resolve: Callable[[], Step | None]) -> Move | None:
+        """Find a better point, with its derivatives. `resolve` gives the step for `radius`."""
+
+    def prepare(self, point: Point) -> Point:
+        """The point to start from, given the guess."""
+        self._ceiling = 10 * max(1.0, point.worst_violation)
+        return point
+
+    def reset(self) -> None:
+        """Start afresh after a failure."""
+        self.penalty, self.radius = 0.0, 2
+
+    def adapt(self, move: Move) -> None:
+        """Keep the next null-space step near what worked.
+
+        Otherwise a poor Hessian has the whole step cut short, and with it the range step.
+        """
+        taken = move.fraction * move.step.length
+        if move.fraction == 1:
+            self.radius = max(self.radius, 3 * taken)
+        elif move.fraction < 0.3:
+            self.radius = max(2 * taken, min(self.radius, move.step.length) / 10, _SHORTEST)
+
+    def _least_penalty(self, step: Step) -> float:
+        """Equation 15 of Drąg and Styczeń's parallel shooting paper, with rho = 1/2.
+
+        That alone can be zero, which would let the iterates stray from feasibility for free. So
+        the penalty also exceeds `|multipliers . c| / |c|`, which needs no equality's multiplier:
+        the range step gives the product (Tanartkit and Biegler 1994, equation 41).
+        """
+        point, program = step.origin, self.program
+        removed = point.violation - step.violation
+        if removed <= 1e-14:
+            return 0.0
+        pull = program.lagrangian_gradient(step.end_gradient, point.jacobian, step.forces)
+        price = 0.0 if step.relaxed else abs(float(pull.dot(step.range_part)))
+        return max(2 * step.slope + max(step.curvature, 0.0), price, 1e-6 * removed) / removed
+
+    def _descent(self, step: Step) -> float:
+        """The merit function's derivative along the step (their equation 17)."""
+        return step.slope - self.penalty * (step.origin.violation - step.violation)
+
+    def noise(self, point: Point) -> float:
+        """The change of merit that errors of the size of the tolerance could explain."""
+        size = max(1.0, abs(point.objective)) + 0.1 * self.penalty * self.program.constraints
+        return 1 * max(min(self.limits.tol, 1e-8), 1e-14) * size
+
+    def _accepts(self, origin: Point, trial: Point, predicted: float) -> bool:
+        """Armijo's test; but a change too small to measure need only do no measurable harm."""
+        change = trial.merit(self.penalty) - origin.merit(self.penalty)
+        if change > _ARMIJO * min(predicted, 0.0) and max(change, -predicted) > self.noise(origin):
+            return False
+        return trial.worst_violation <= self._ceiling and self.program.differentiate(trial)
+
+    def _trial(self, step: Step, fraction: float) -> Point:
+        return self.program.evaluate(self.program.clip(step.origin.x + fraction * step.direction))
+
+    def _corrected(self, step: Step, trial: Point) -> Point | None:
+        """The trial after a second-order correction, if the equalities' curvature spoiled it."""
+        origin = step.origin
+        spoiled = self.penalty * (trial.violation - step.violation)
+        rise = trial.merit(self.penalty) - origin.merit(self.penalty)
+        if step.relaxed or not rise < 2 * spoiled < math.inf:
+            return None
+        correction = self.space.range_step(self.space.residual(trial))
+        if not 0 < largest(correction) < largest(step.direction):
+            return None
+        return self.program.evaluate(self.program.clip(trial.x + correction))
+
+    def _backtrack(self, step: Step, trial: Point) -> Move | None:
+        """Shorten the step, by quadratic interpolation, until the trial is accepted."""
+        origin, descent, fraction = step.origin, self._descent(step), 1.0
+        while not self._accepts(origin, trial, fraction * descent):
+            predicted = fraction * descent
+            overshoot = trial.merit(self.penalty) - origin.merit(self.penalty) - predicted
+            cut = -predicted / (2 * overshoot) if 0 < overshoot < math.inf else 0.3
+            fraction *= min(max(cut, 0.1), 0.5)
+            if fraction * largest(step.direction) < _SHORTEST or self.limits.seconds_left() < 0:
+                return None
+            trial = self._trial(step, fraction)
+        return Move(step, fraction, trial)
+
+
+class LineSearch(Globalization):
+    """Algorithm 1 of Drąg and Styczeń, with a second-order correction of the full step."""
+
+    def advance(self, step: Step, resolve: Callable[[], Step | None]) -> Move | None:
+        """Raise the penalty if need be, and backtrack."""
+        if (least := self._least_penalty(step)) > self.penalty:
+            self.penalty = 1.5 * least
+        trial = self._trial(step, 1.0)
+        if not self._accepts(step.origin, trial, self._descent(step)):
+            corrected = self._corrected(step, trial)
+            if corrected and self._accepts(step.origin, corrected, self._descent(step)):
+                trial = corrected
+        return self._backtrack(step, trial)
+
+
+class TrustRegion(Globalization):
+    """Bounds the range and the null-space step apart, as Byrd and Omojokun do."""
+
+    @property
+    def range_radius(self) -> float:  # type: ignore[override]
+        """The same as for the null space."""
+        return self.radius
+
+    def adapt(self, move: Move) -> None:
+        """The radius is already set."""
+
+    def advance(self, step: Step, resolve: Callable[[], Step | None]) -> Move | None:
+        """Shrink the region until its step is accepted, and widen it if the model was good."""
+        while (move := self._attempt(step)) is None:
+            if self.radius < _SHORTEST or self.limits.seconds_left() < 0:
+                return None
+            if (shorter := resolve()) is None:
+                return None
+            step = shorter
+        return move
+
+    def _attempt(self, step: Step) -> Move | None:
+        if (least := self._least_penalty(step)) > self.penalty:
+            self.penalty = 1.5 * least
+        origin, length = step.origin, max(step.length, largest(step.range_part))
+        predicted = self._descent(step) + step.curvature / 2
+        trial = self._trial(step, 1.0)
+        if not self._accepts(origin, trial, predicted):
+            corrected = self._corrected(step, trial)
+            if not (corrected and self._accepts(origin, corrected, predicted)):
+                self.radius = min(length, self.radius) / 4
+                return None
+            trial = corrected
+        change = trial.merit(self.penalty) - origin.merit(self.penalty)
+        if change <= 0.5 * predicted or -predicted < self.noise(origin):
+            self.radius = max(self.radius, 2 * length)
+        elif change > 0.1 * predicted:
+            self.radius = length / 2
+        return Move(step, 1.0, trial)
+
+
+class Watchdog(Globalization):
+    """Lets the merit rise for one step, if it has fallen after two (Chamberlain et al. 1982)."""
+
+    _anchor: tuple[Step, Point] | None = None  # the step taken on trust, and where it led
+    _pause = 0
+    _least_violation = math.inf
+
+    def reset(self) -> None:
+        """Forget the step taken on trust."""
+        super().reset()
+        self._anchor = None
+
+    def advance(self, step: Step, resolve: Callable[[], Step | None]) -> Move | None:
+        """Take the full step on trust, or judge the one so taken."""
+        anchor, self._anchor = self._anchor, None
+        self._adapt_penalty(step, may_fall=anchor is None)
+        trial = self._trial(step, 1.0)
+        if anchor is not None:
+            trusted, reached = anchor
+            move = self._backtrack(step, trial)
+            if move and self._accepts(trusted.origin, move.point, self._descent(trusted)):
+                return move
+            self._pause = 3
+            return self._backtrack(trusted, reached)
+        if self._accepts(step.origin, trial, self._descent(step)):
+            return Move(step, 1.0, trial)
+        self._pause -= 1
+        modest = not step.relaxed and step.length < 1 and trial.worst_violation < self._ceiling
+        if self._pause < 0 and modest and self.program.differentiate(trial):
+            self._anchor = step, trial
+            return Move(step, 1.0, trial)
+        return self._backtrack(step, trial)
+
+    def _adapt_penalty(self, step: Step, may_fall: bool) -> None:
+        wanted = 1.5 * self._least_penalty(step)
+        if wanted > self.penalty:
+            self.penalty = wanted
+        elif may_fall and wanted > 0 and step.origin.violation < self._least_violation:
+            self.penalty = (self.penalty + wanted) / 2
+        self._least_violation = min(self._least_violation, step.origin.violation)
+
+
+class FeasiblePath(Watchdog):
+    """Solves the equalities at each trial, for the basic variables, by Newton's method.
+
+    Those variables may leave their bounds, which the merit function then charges. Until Newton's
+    method first succeeds, the steps are those of the infeasible path.
+    """
+
+    def prepare(self, point: Point) -> Point:
+        """Solve the equalities at the guess, unless that breaks the bounds by more."""
+        return self._improved(super().prepare(point))
+
+    def _improved(self, point: Point) -> Point:
+        restored = self._restored(point)
+        usable = restored.violation < point.violation and self.program.differentiate(restored)
+        return restored if usable else point
+
+    def _least_penalty(self, step: Step) -> float:
+        # Only the inequalities are ever violated, and their multipliers are known.
+        forces = step.forces[self.space.watched[len(self.space.independent) :]]
+        return max(super()._least_penalty(step), 0.0 if step.relaxed else largest(forces))
+
+    def _trial(self, step: Step, fraction: float) -> Point:
+        origin = step.origin
+        if largest(self.space.residual(origin)) > self.limits.tol:
+            return self._improved(super()._trial(step, fraction))
+        x = origin.x + fraction * step.direction
+        x[self.space.independent] = self.program.clip(x)[self.space.independent]
+        return self._restored(self.program.evaluate(x))
+
+    def _restored(self, point: Point) -> Point:
+        """A feasible point, or a failed one. The last factorization serves while it is quick."""
+        space, program, tol = self.space, self.program, self.limits.tol
+        residual = space.residual(point)
+        error, fresh, setbacks = largest(residual), False, 0
+        for _ in range(20):
+            if error <= 1e-3 * tol or error == math.inf or setbacks > 1:
+                break
+            trial = program.evaluate(point.x + space.range_step(residual))
+            trial_residual = space.residual(trial)
+            rate = largest(trial_residual) / error
+            if rate < 1 or fresh:
+                point, residual, error = trial, trial_residual, rate * error
+                setbacks += rate >= 1
+            fresh = rate > 0.05
+            if fresh and (
+                error <= tol or not (program.differentiate(point) and space.refactor(point))
+            ):
+                break
+        if error <= tol:
+            return point
+        space.refactor(space.point)
+        return Point(point.x, math.nan, point.values, math.inf, math.inf)
