@@ -1,0 +1,185 @@
+"""The nonlinear program of a model on one mesh."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynopt_cpp import _core
+from dynopt_cpp.arrays import Floats, Ints
+from dynopt_cpp.errors import ModelError
+from dynopt_cpp.model.scope import Kind
+from dynopt_cpp.results.piecewise import Piecewise
+from dynopt_cpp.results.trajectory import Trajectory
+from dynopt_cpp.transcription.element import Basis, Element
+from dynopt_cpp.transcription.guess import Guess, joined
+from dynopt_cpp.transcription.horizon import Horizon, Mesh
+from dynopt_cpp.transcription.layout import BORDER, Layout
+from dynopt_cpp.transcription.lifting import lifting
+from dynopt_cpp.transcription.samples import sample_kernel
+
+_AUTOMATIC_STAGE = -2
+_MOST_ENTRIES = 400_000_000  # of the derivatives; each takes some 50 bytes in a solve
+
+
+@dataclass(frozen=True)
+class PhaseRows:
+    """The rows of one stage. `equations` and `path` have the axes element, point and statement."""
+
+    equations: Ints
+    ends: Ints  # by element and state; none under Radau
+    path: Ints
+
+
+class Collocated:
+    """The program `nlp`, with the maps between it and the model. One solve uses it at a time.
+
+    Its rows are the elements', the conditions, those that define lifted symbols, the jumps, and
+    the path constraints at the stages' starts. If `extended`, the constants and the mesh's data
+    follow the unknowns as variables, so that the derivatives cover them too.
+    """
+
+    def __init__(self, horizon: Horizon, basis: Basis, mesh: Mesh, extended: bool = False) -> None:
+        model = self.model = horizon.model
+        self.horizon, self.basis, self.mesh, self.extended = horizon, basis, mesh, extended
+        element = self.element = model.keep(("element", basis), lambda: Element(model, basis))
+        kernels = model.keep(
+            ("kernels", element, extended), lambda: [element.kernel(k, extended) for k in range(len(mesh))]
+        )
+        _refuse_excess(sum((k.entries + element.columns.width) * len(s) for (k, _), s in zip(kernels, mesh, strict=True)))
+        layout = self.layout = Layout(element, horizon, mesh, horizon.grids())
+        phases, shares = horizon.place(horizon.nominal(model.points.where, "dy.at"))
+        samples = model.keep(
+            ("samples", element, extended, phases.tobytes()), lambda: sample_kernel(element, phases, extended)
+        )
+        self._labels: list[tuple[Ints, Ints, Floats, Floats]] = []
+        self.row_count = 0
+        self.phase_rows, element_rows = zip(*map(self._add_element_rows, range(len(mesh))), strict=True)
+        self._add_point_rows(samples.openings)
+
+        self.data = np.concatenate([layout.mesh_data, shares])
+        given = len(model.constants) + len(self.data)
+        split = element.columns.width if extended else element.columns.unknowns
+        shift = 0 if extended else layout.unknowns
+        blocks = []
+        for k, ((kernel, border_rows), rows) in enumerate(zip(kernels, element_rows, strict=True)):
+            table = layout.table[layout.elements_of(k)]
+            rows = np.hstack([rows, np.tile(self.first_point_row + border_rows, (len(table), 1))])
+            blocks.append((kernel, table[:, :split], table[:, split:] - shift, rows))
+        stage_ends = np.stack([layout.firsts[:-1], layout.firsts[1:] - 1], axis=1).ravel()
+        holders = np.concatenate([layout.holders(phases, shares), stage_ends])[samples.owners]
+        is_share = samples.columns == element.columns.width
+        places = layout.table[holders, np.where(is_share, 0, samples.columns)]
+        places[is_share] = layout.unknowns + given - len(shares) + samples.owners[is_share]
+        point_rows = np.arange(self.first_point_row, self.row_count)[None]
+        blocks.append((samples.kernel, places[None, : samples.unknowns], places[None, samples.unknowns :] - shift, point_rows))
+
+        row_stages, defining, self.row_lower, self.row_upper = (np.concatenate(p) for p in zip(*self._labels, strict=True))
+        del self._labels
+        more = np.zeros(given if extended else 0, int)
+        labels = _core.nlp.Structure(
+            np.append(layout.stages, more + BORDER), row_stages, np.append(layout.dependent, more), defining, [], [], [], []
+        )
+        self.nlp = _core.collocation.Assembly(labels, blocks, given + layout.unknowns - shift)
+
+    def set_constants(self, constants: Floats) -> None:
+        """Give the constants their values, and find the unknowns' bounds in natural units."""
+        model, layout, columns = self.model, self.layout, self.element.columns
+        self.constants = constants
+        self.nlp.set_data(np.concatenate([np.zeros(layout.unknowns * self.extended), constants, self.data]))
+        lifted = np.full(len(lifting(model).lifted), np.inf)
+        self.lower = np.append(joined(model, "lower"), -lifted)[layout.kinds]
+        self.upper = np.append(joined(model, "upper"), lifted)[layout.kinds]
+        # A bound on a value that a condition fixes adds nothing, and may leave no interior.
+        for stated, places in ((model.initial, layout.table[0, columns.start]), (model.final, layout.table[-1, columns.end])):
+            known = (stated >= 0) & (model.graph.kinds_of(np.maximum(stated, 0)) & Kind.PARAMETER == 0)
+            values = model.evaluate_fixed(stated[known], self.horizon.parameters, constants)
+            places = places[known]
+            places = places[(values >= self.lower[places]) & (values <= self.upper[places])]
+            self.lower[places], self.upper[places] = -np.inf, np.inf
+
+    def encode(self, guess: Guess) -> Floats:
+        """The unknowns in natural units. Lifted symbols get 1 for now."""
+        layout, columns, model = self.layout, self.element.columns, self.model
+        times, boundaries, table = layout.nominal, self.horizon.boundaries, layout.table
+        places = np.append(self.basis.nodes[1:], [] if self.basis.radau else [1.0])
+        inner = times[1:, None] - np.diff(times)[:, None] * (1 - places)
+        jumps = [k for k, phase in enumerate(model.phases) if k == 0 or phase.jump is not None]
+        starts = times[layout.firsts[jumps]] + 1e-9 * np.diff(times)[layout.firsts[jumps]] * np.sign(jumps)
+        values = guess.at(np.concatenate([inner.ravel(), starts, *(knots.times for knots in layout.knots)]), boundaries)
+
+        x = np.ones(layout.unknowns)
+        states, determined = len(model.states), columns.at_points.shape[1]
+        at_points = values[:, : inner.size].T.reshape(*inner.shape, -1)
+        x[table[:, columns.end]] = at_points[:, -1, :states]
+        x[table[:, columns.at_points]] = at_points[:, : self.basis.points, :determined]
+        x[table[:, columns.controls]] = at_points[:, : self.basis.points, determined + columns.pointwise]
+        first = inner.size + len(jumps)
+        x[table[layout.firsts[jumps]][:, columns.start]] = values[:states, inner.size : first].T
+        for knots in layout.knots:
+            x[knots.unknowns] = values[knots.rows, first : first + len(knots.times)].T
+            first += len(knots.times)
+        x[layout.border[: len(model.parameters)]] = guess.parameters
+        return x
+
+    def curves(self, x: Floats) -> Floats:
+        """The values by curve, element and node, from the unknowns in natural units."""
+        model, columns, basis = self.model, self.element.columns, self.basis
+        inputs = np.concatenate([x, self.constants, self.data])[self.layout.table]
+        states, determined = len(model.states), columns.at_points.shape[1]
+        values = np.empty((determined + len(model.controls), len(inputs), basis.points + 1))
+        values[:states] = inputs[:, columns.states].transpose(2, 0, 1)
+        loose = inputs[:, np.hstack([columns.at_points[:, states:], columns.controls])]
+        values[np.append(np.arange(states, determined), determined + columns.pointwise)] = loose.transpose(2, 0, 1) @ basis.widen.T
+        values[determined + columns.held] = inputs[:, columns.first_knot].T[..., None]
+        if columns.linear.any():
+            left, right = inputs[:, columns.shares].T[..., None]
+            offset, slope = inputs[:, columns.ramps].transpose(1, 2, 0)[..., None]
+            rise = (inputs[:, columns.second_knot] - inputs[:, columns.first_knot[columns.linear]]).T
+            values[determined + columns.held[columns.linear]] += rise[..., None] * (offset + slope * (left + (right - left) * basis.nodes))
+        return values
+
+    def decode(self, x: Floats) -> Trajectory:
+        """The trajectory, from the unknowns in natural units."""
+        parameters = x[self.layout.border[: len(self.model.parameters)]]
+        boundaries = np.maximum.accumulate(self.model.boundaries(parameters))
+        curves = Piecewise(self.horizon.times(self.mesh, boundaries), self.basis.nodes, self.curves(x))
+        return Trajectory.of(self.model, curves, parameters, self.constants)
+
+    def _add_rows(self, stages: Ints, defining: Ints | bool, lower: Floats, upper: Floats) -> Ints:
+        """Rows for each of the stages, with one column for each pair of bounds."""
+        shape = (len(stages), len(lower))
+        flags = np.empty(shape, bool)
+        flags[:] = defining
+        self._labels.append((np.repeat(stages, shape[1]), flags.ravel(), np.tile(lower, shape[0]), np.tile(upper, shape[0])))
+        self.row_count += flags.size
+        return np.arange(self.row_count - flags.size, self.row_count).reshape(shape)
+
+    def _add_element_rows(self, k: int) -> tuple[PhaseRows, Ints]:
+        phase, points = self.model.phases[k], self.basis.points
+        equations = points * len(phase.equations)
+        defining = np.zeros(equations + (0 if self.basis.radau else len(self.model.states)))
+        lower, upper = (np.append(defining, np.tile(side, points)) for side in (phase.path.lower, phase.path.upper))
+        stages = self.layout.stage[self.layout.elements_of(k)]
+        rows = self._add_rows(stages, np.arange(len(lower)) < len(defining), lower, upper)
+        by_point = (rows[:, :equations].reshape(len(rows), points, -1), rows[:, len(defining) :].reshape(len(rows), points, -1))
+        return PhaseRows(by_point[0], rows[:, equations : len(defining)], by_point[1]), rows
+
+    def _add_point_rows(self, openings: list[tuple[int, int]]) -> None:
+        model, layout, automatic = self.model, self.layout, np.array([_AUTOMATIC_STAGE])
+        self.first_point_row = self.row_count
+        lifted, states = np.zeros(len(lifting(model).lifted)), np.zeros(len(model.states))
+        self.condition_rows = self._add_rows(automatic, False, model.conditions.lower, model.conditions.upper)[0]
+        self.lifted_rows = self._add_rows(automatic, False, lifted, lifted)[0]
+        jumps = [k for k, phase in enumerate(model.phases) if phase.jump is not None]
+        self.jump_rows = self._add_rows(layout.stage[layout.firsts[jumps]] - 1, True, states, states)
+        lower = np.array([model.phases[k].path.lower[row] for k, row in openings])
+        upper = np.array([model.phases[k].path.upper[row] for k, row in openings])
+        self.openings, self.opening_rows = openings, self._add_rows(automatic, False, lower, upper)[0]
+
+
+def _refuse_excess(entries: int) -> None:
+    if entries > _MOST_ENTRIES:
+        raise ModelError(
+            f"on this mesh the derivatives have {entries:.2g} entries, and the limit is {_MOST_ENTRIES:.0e}; "
+            "use fewer elements or points, dy.Collocation() to place them where needed, or dy.SingleShooting"
+        )

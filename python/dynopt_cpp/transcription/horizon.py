@@ -1,0 +1,145 @@
+"""Places on the horizon. A place is a stage and a share of it, so it moves with free times."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dynopt_cpp.arrays import Floats, Ints
+from dynopt_cpp.errors import ModelError
+from dynopt_cpp.model.expression import nodes_of
+from dynopt_cpp.model.printing import describe
+from dynopt_cpp.model.scope import Kind
+from dynopt_cpp.model.statement import Model
+from dynopt_cpp.model.switches import break_points
+
+Mesh = tuple[Floats, ...]  # for each stage, the element boundaries as shares from 0 to 1
+
+SAME = 1e-11  # shares closer than this are one place
+_SLIVER = 0.1  # of an even element; a required point displaces an even one this close
+
+
+def time_guesses(model: Model, parameters: Floats) -> Floats:
+    """The parameters, with the free times in their bounds and every duration positive."""
+    group, values = model.parameters, parameters.copy()
+    position = {node: k for k, node in enumerate(group.nodes.tolist())}
+    previous = model.graph.value(model.phases[0].start)
+    for phase in model.phases:
+        k = position.get(phase.end)
+        if k is not None:
+            values[k] = min(max(values[k], group.lower[k]), group.upper[k])
+            if values[k] <= previous:
+                values[k] = previous + min(1.0, (group.upper[k] - previous) / 2)
+        previous = model.graph.value(phase.end) if k is None else values[k]
+    return values
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """A model's stages at their guessed ("nominal") times, for one set of constants."""
+
+    model: Model
+    constants: Floats
+    parameters: Floats
+    boundaries: Floats
+
+    @staticmethod
+    def of(model: Model, constants: Floats) -> "Horizon":
+        """The horizon of a model."""
+        parameters = time_guesses(model, np.nan_to_num(model.parameters.guess))
+        return Horizon(model, constants, parameters, model.boundaries(parameters))
+
+    def is_fixed(self, phase: int) -> bool:
+        """Whether both ends of a stage are numbers."""
+        stage, kinds = self.model.phases[phase], self.model.graph.kinds
+        return not kinds(stage.start) | kinds(stage.end)
+
+    def place(self, times: Floats) -> tuple[Ints, Floats]:
+        """The places of nominal times. A cut between stages belongs to the stage before."""
+        ends, lengths = self.boundaries, np.diff(self.boundaries)
+        phase = np.searchsorted(ends[1:-1] + SAME * lengths[:-1], times)
+        return phase, np.clip((times - ends[phase]) / lengths[phase], 0, 1)
+
+    def times(self, mesh: Mesh, boundaries: Floats | None = None) -> Floats:
+        """The mesh points as times, nominal unless the stages' `boundaries` are given."""
+        ends = self.boundaries if boundaries is None else boundaries
+        parts = [ends[k] + (ends[k + 1] - ends[k]) * shares[:-1] for k, shares in enumerate(mesh)]
+        return np.concatenate([*parts, ends[-1:]])
+
+    def nominal(self, nodes: ArrayLike, what: str) -> Floats:
+        """The nominal values of times, which must keep their places whatever the free times are."""
+        model, nodes = self.model, np.asarray(nodes)
+        times = model.evaluate_fixed(nodes, self.parameters, self.constants)
+        start, end = self.boundaries[[0, -1]]
+        slack = SAME * (end - start) + 4 * np.spacing(abs(end))
+        faulty = ~((times >= start - slack) & (times <= end + slack))
+        fault = f"is outside the horizon [{start:.12g}, {end:.12g}]"
+        if not faulty.any() and len(self.parameters):
+            moved = self.parameters + (end - start) * np.sqrt(np.arange(2, len(self.parameters) + 2) + 0.5)
+            ends, (phase, share) = model.boundaries(moved), self.place(times)
+            expected = ends[phase] + share * np.diff(ends)[phase]
+            faulty = np.abs(model.evaluate_fixed(nodes, moved, self.constants) - expected) > 1e3 * slack
+            fault = (
+                "does not keep its place in the horizon as the free times change; write it as "
+                "p.t0 + share * (p.tf - p.t0), or likewise with one stage's t0 and tf"
+            )
+        if faulty.any():
+            raise ModelError(f"the time {describe(model.scope, int(nodes[faulty][0]))} in {what} {fault}")
+        return np.clip(times, start, end)
+
+    def grids(self) -> dict[str, Floats]:
+        """The nominal times at which each control with a grid takes a new value, from t0 on."""
+        model, ends = self.model, self.boundaries
+        moving = [k for k in range(1, len(ends) - 1) if not (self.is_fixed(k - 1) and self.is_fixed(k))]
+        grids = {}
+        for v in model.controls.variables:
+            if v.profile is None or v.profile.grid is None:
+                continue
+            if isinstance(v.profile.grid, int):
+                times = np.linspace(ends[0], ends[-1], v.profile.grid + 1)
+            else:
+                times = self.nominal(nodes_of(model.scope, list(v.profile.grid)), f"the grid of {v.name}")
+                if (np.diff(times) <= 0).any():
+                    raise ModelError(f"the times in the grid of {v.name} must increase")
+            # A piece cannot straddle a cut that moves against its ends.
+            cuts = ends[moving]
+            grids[v.name] = self._distinct(np.concatenate([ends[:1], times, cuts[cuts < times[-1]]]))
+        return grids
+
+    def required(self) -> Floats:
+        """The nominal times that every mesh must have: stage ends, grids and break points."""
+        model = self.model
+        breaks = [
+            break_points(model, k, self.parameters, self.constants)
+            for k in range(len(model.phases))
+            if self.is_fixed(k)
+        ]
+        return self._distinct(np.concatenate([self.boundaries, *self.grids().values(), *breaks]))
+
+    def even_mesh(self, elements: int) -> Mesh:
+        """About that many equal elements, and the required points. Free stages get equal numbers."""
+        ends = self.boundaries
+        if all(map(self.is_fixed, range(len(ends) - 1))) or len(ends) == 2:
+            return self.stretched_mesh(np.arange(elements + 1.0), _SLIVER / elements)
+        shares = np.linspace(0, 1, -(-elements // (len(ends) - 1)) + 1)
+        times = self.times((shares,) * (len(ends) - 1))
+        return self.stretched_mesh(times, _SLIVER * np.diff(times).min() / np.ptp(ends))
+
+    def stretched_mesh(self, points: Floats, near: float = 1e-9) -> Mesh:
+        """The points stretched to the horizon, less those `near` a required one, and the required."""
+        ends = self.boundaries
+        span = ends[-1] - ends[0]
+        wanted = (points - points[0]) / (points[-1] - points[0])
+        required = (self.required() - ends[0]) / span
+        if len(required) == 2:
+            return (wanted,)
+        after = np.clip(np.searchsorted(required, wanted), 1, len(required) - 1)
+        clear = np.minimum(wanted - required[after - 1], required[after] - wanted) > near
+        every, cuts = np.union1d(wanted[clear], required), (ends - ends[0]) / span
+        shares = [(every - a) / (b - a) for a, b in zip(cuts[:-1], cuts[1:], strict=True)]
+        return tuple(np.concatenate([[0], s[(s > SAME) & (s < 1 - SAME)], [1]]) for s in shares)
+
+    def _distinct(self, times: Floats) -> Floats:
+        times = np.sort(times)
+        gap = SAME * (self.boundaries[-1] - self.boundaries[0]) + 4 * np.spacing(np.abs(times[1:]))
+        return times[np.append(True, np.diff(times) > gap)]

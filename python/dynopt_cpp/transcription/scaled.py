@@ -1,0 +1,93 @@
+"""A collocation program brought to unit size around a starting point."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynopt_cpp.arrays import Floats
+from dynopt_cpp.transcription.collocation import Collocated
+from dynopt_cpp.transcription.guess import Guess
+from dynopt_cpp.transcription.scaling import is_free_time
+
+_PUSH = 1e-2  # how far inside its bounds a cold start lies, in units of a variable's size
+_POOL = 1e-2  # no row of a statement counts as smaller than this share of its largest
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """The scaled start `x`. A natural value is `offsets + variables * x`; the rest multiply.
+
+    `finite` says whether the program and its derivatives are finite at the start.
+    """
+
+    x: Floats
+    sizes: Floats  # of each curve and parameter
+    offsets: Floats
+    variables: Floats
+    rows: Floats
+    objective: float
+    finite: bool
+
+    def natural(self, x: Floats) -> Floats:
+        """The unknowns in the user's units."""
+        return self.offsets + self.variables * x
+
+    def install(self, program: Collocated) -> None:
+        """Make the program's `nlp` the scaled one."""
+        nlp = program.nlp
+        nlp.set_scaling(self.offsets, self.variables, self.rows, self.objective)
+        nlp.lower, nlp.upper = ((side - self.offsets) / self.variables for side in (program.lower, program.upper))
+        nlp.row_lower, nlp.row_upper = program.row_lower, program.row_upper  # zeros and infinities
+
+
+def scale(program: Collocated, guess: Guess, sizes: Floats) -> Scaled:
+    """The scaling of a program whose curves and parameters have the given sizes."""
+    model, layout, nlp = program.model, program.layout, program.nlp
+    lifted = layout.border[len(model.parameters) :]
+    origins = np.append(is_free_time(model) * program.horizon.boundaries[0], np.zeros(len(lifted)))
+    offsets, variables = origins[layout.kinds], np.append(sizes, np.ones(len(lifted)))[layout.kinds]
+    natural = program.encode(guess)
+    if guess.source is None:
+        margin = _PUSH * np.minimum(variables, program.upper - program.lower)
+        natural = np.clip(natural, program.lower + margin, program.upper - margin)
+    else:
+        natural = np.clip(natural, program.lower, program.upper)
+    ones = np.ones(program.row_count)
+    if len(lifted):
+        _settle_lifted(program, natural, offsets, variables)
+    x = (natural - offsets) / variables
+    nlp.set_scaling(offsets, variables, ones, 1.0)
+    objective, slope, curvature, residuals, row_slopes = nlp.sizes(x)
+    finite = bool(np.isfinite([objective, slope, residuals.sum(), row_slopes.sum()]).all())
+    if not finite:
+        return Scaled(x, sizes, offsets, variables, ones, 1.0, False)
+
+    row_sizes = np.maximum(row_slopes, _POOL * np.abs(residuals))
+    for rows in program.phase_rows:
+        for places in (rows.equations, rows.path):
+            own = row_sizes[places]
+            row_sizes[places] = np.maximum(own, _POOL * own.max(axis=(0, 1)))
+    row_sizes[row_sizes < 1e-200] = 1.0
+    size = objective_size(objective, slope, curvature, guess.source is not None)
+    # With this weight a control's gradient is near one on any mesh, and so are its bounds' forces.
+    weight = len(layout.table) * program.basis.points
+    return Scaled(x, sizes, offsets, variables, 1 / row_sizes, weight / size, True)
+
+
+def objective_size(value: float, slope: float, curvature: float, near_optimum: bool) -> float:
+    """How much the objective changes when every variable changes by its own size."""
+    bend = curvature * (1e-4 if near_optimum else 1e-2) if np.isfinite(curvature) else 0.0
+    size = max(slope, bend)
+    return size if size > 1e-200 else abs(value) or 1.0
+
+
+def _settle_lifted(program: Collocated, natural: Floats, offsets: Floats, variables: Floats) -> None:
+    """Give the lifted symbols the values that their rows define, and sizes to match."""
+    lifted = program.layout.border[len(program.model.parameters) :]
+    variables[lifted] = 1e-100  # so that their own slopes do not count below
+    program.nlp.set_scaling(offsets, variables, np.ones(program.row_count), 1.0)
+    for _ in range(3):  # one may be defined through another
+        *_, residuals, slopes = program.nlp.sizes((natural - offsets) / variables)
+        natural[lifted] -= np.nan_to_num(residuals[program.lifted_rows], posinf=0, neginf=0)
+    sizes = np.fmax(np.abs(natural[lifted]), slopes[program.lifted_rows])
+    variables[lifted] = np.where((sizes > 1e-90) & (sizes < np.inf), sizes, 1.0)
