@@ -112,7 +112,8 @@ py::tuple sizes(Nlp& nlp, const Doubles& x) {
 }
 
 void bind_program(py::module_& module) {
-  py::class_<Nlp> program(module, "Program");
+  py::class_<Nlp> program(module, "Program", py::dynamic_attr());
+  program.attr("engine") = py::none();
   program.def_readonly("structure", &Nlp::structure)
       .def("values", values)
       .def("sizes", sizes)
@@ -145,6 +146,7 @@ void bind_program(py::module_& module) {
 void bind_nlp(py::module_& module) {
   bind_structure(module);
   bind_program(module);
+  bind_interior_point(module);
 }
 
 }  // namespace dynopt::bindings

@@ -1,13 +1,16 @@
 """The `Problem`: what the user states, and the calls that solve and simulate it."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
+from dynopt_cpp.errors import ConvergenceWarning
 from dynopt_cpp.model.builder import ProblemBuilder
 from dynopt_cpp.model.freeze import freeze
 from dynopt_cpp.model.statement import Model
+from dynopt_cpp.results.solution import Solution
+from dynopt_cpp.run import Progress, Run
+from dynopt_cpp.solving import solve
 
 
 class Problem(ProblemBuilder):
@@ -25,6 +28,32 @@ class Problem(ProblemBuilder):
             self._frozen = (self._record.version, freeze(self._record))
         return self._frozen[1]
 
+    def solve(
+        self,
+        method: Any = None,
+        solver: Any = None,
+        *,
+        tol: float = 1e-8,
+        guess: Solution | None = None,
+        constants: Mapping[Any, Any] | None = None,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        verbose: bool = False,
+        callback: Callable[[Progress], Any] | None = None,
+    ) -> Solution:
+        """Find the optimum or, with no objective, solve the boundary value problem.
+
+        `tol` is the optimizer's tolerance on the scaled problem. `guess` is an earlier solution to
+        start from, on any mesh. `constants` holds for this call alone. `callback` gets the progress
+        after each iteration, and stops the solve by returning true. A solve that fails returns its
+        best point, with `success` false, and issues a `ConvergenceWarning`.
+        """
+        run = Run(tol, max_iter, time_limit, verbose, callback)
+        solution = solve(self._model, method, solver, run, guess, constants)
+        if not solution.success:
+            warnings.warn(f"{solution.status}: {solution.message}", ConvergenceWarning, stacklevel=2)
+        return solution
+
     def simulate(
         self,
         values: Mapping[Any, Any] | None = None,
@@ -32,7 +61,7 @@ class Problem(ProblemBuilder):
         *,
         constants: Mapping[Any, Any] | None = None,
         t_eval: Any = None,
-    ) -> Any:
+    ) -> Solution:
         """Integrate the model from its initial values.
 
         `values` gives each control a number or a function of time, and each parameter a number.

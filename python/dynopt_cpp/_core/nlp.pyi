@@ -1,4 +1,7 @@
 from dynopt_cpp.arrays import Bools, Floats, Ints
+from collections.abc import Callable
+from typing import Any
+
 from numpy.typing import ArrayLike
 
 class Structure:
@@ -30,6 +33,7 @@ class Structure:
 class Program:
     """A program evaluated in C++; it meets `solvers.interface.Nlp`."""
 
+    engine: Engine | None
     structure: Structure
     lower: Floats
     upper: Floats
@@ -40,3 +44,15 @@ class Program:
     def hessian(self, x: Floats, multipliers: Floats, weight: float, /) -> Floats: ...
     def sizes(self, x: Floats, /) -> tuple[float, float, float, Floats, Floats]:
         """The objective, the 1-norms of its gradient and Hessian, the rows, and their top slopes."""
+
+class PythonProgram(Program):
+    def __init__(self, program: object, /) -> None: ...
+
+class Engine:
+    """The interior-point method's workspace for one program, which must outlive it."""
+
+    def __init__(self, program: Program, /) -> None: ...
+    def minimize(
+        self, x: Floats, multipliers: Floats | None, tolerance: float, max_iterations: int, seconds: float,
+        threads: int, cautious: bool, monitor: Callable[[int, tuple[float, ...], Floats], bool] | None, /,
+    ) -> dict[str, Any]: ...

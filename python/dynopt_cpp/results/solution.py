@@ -79,7 +79,7 @@ class Solution:
             varies = found[1].kind in VARYING
         else:
             model = self._need_model(f"evaluate {key!r}")
-            varies = (model.graph.kinds_of(nodes_of(model.scope, key)) & Kind.VARYING).any()
+            varies = bool((model.graph.kinds_of(nodes_of(model.scope, key)) & Kind.VARYING).any())
         return self(key, self.t if varies else self._trajectory.curves.mesh[0])
 
     def __call__(self, e: Any, t: Any) -> Any:

@@ -57,6 +57,7 @@ class Start(NamedTuple):
 
     x: Floats
     multipliers: Floats | None = None
+    cautious: bool = False  # an earlier run failed, so prefer safety to speed
 
 
 class Iteration(NamedTuple):

@@ -1,6 +1,7 @@
 """The nonlinear program of a model on one mesh."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -53,6 +54,8 @@ class Collocated:
         )
         self._labels: list[tuple[Ints, Ints, Floats, Floats]] = []
         self.row_count = 0
+        self.constants, self.lower = horizon.constants, np.zeros(0)
+        self.cold_start: Any = None  # the guess and scaling for these constants, once found
         self.phase_rows, element_rows = zip(*map(self._add_element_rows, range(len(mesh))), strict=True)
         self._add_point_rows(samples.openings)
 
@@ -84,7 +87,9 @@ class Collocated:
     def set_constants(self, constants: Floats) -> None:
         """Give the constants their values, and find the unknowns' bounds in natural units."""
         model, layout, columns = self.model, self.layout, self.element.columns
-        self.constants = constants
+        if self.constants.tobytes() == constants.tobytes() and len(self.lower):
+            return
+        self.constants, self.cold_start = constants, None
         self.nlp.set_data(np.concatenate([np.zeros(layout.unknowns * self.extended), constants, self.data]))
         lifted = np.full(len(lifting(model).lifted), np.inf)
         self.lower = np.append(joined(model, "lower"), -lifted)[layout.kinds]

@@ -9,7 +9,6 @@ from dynopt_cpp.arrays import Floats, Ints
 from dynopt_cpp.errors import ModelError
 from dynopt_cpp.model.expression import nodes_of
 from dynopt_cpp.model.printing import describe
-from dynopt_cpp.model.scope import Kind
 from dynopt_cpp.model.statement import Model
 from dynopt_cpp.model.switches import break_points
 
@@ -105,6 +104,12 @@ class Horizon:
             cuts = ends[moving]
             grids[v.name] = self._distinct(np.concatenate([ends[:1], times, cuts[cuts < times[-1]]]))
         return grids
+
+    def signature(self) -> bytes:
+        """All of the horizon that a program's structure depends on, beside the mesh."""
+        if not len(self.constants):
+            return b""
+        return np.concatenate([self.nominal(self.model.points.where, "dy.at"), *self.grids().values()]).tobytes()
 
     def required(self) -> Floats:
         """The nominal times that every mesh must have: stage ends, grids and break points."""

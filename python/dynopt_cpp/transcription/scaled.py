@@ -6,8 +6,9 @@ import numpy as np
 
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.transcription.collocation import Collocated
-from dynopt_cpp.transcription.guess import Guess
-from dynopt_cpp.transcription.scaling import is_free_time
+from dynopt_cpp.transcription.guess import Guess, joined
+from dynopt_cpp.transcription.scaling import NOISE, is_free_time, is_input
+from dynopt_cpp.results.trajectory import Trajectory
 
 _PUSH = 1e-2  # how far inside its bounds a cold start lies, in units of a variable's size
 _POOL = 1e-2  # no row of a statement counts as smaller than this share of its largest
@@ -69,9 +70,27 @@ def scale(program: Collocated, guess: Guess, sizes: Floats) -> Scaled:
             row_sizes[places] = np.maximum(own, _POOL * own.max(axis=(0, 1)))
     row_sizes[row_sizes < 1e-200] = 1.0
     size = objective_size(objective, slope, curvature, guess.source is not None)
-    # With this weight a control's gradient is near one on any mesh, and so are its bounds' forces.
-    weight = len(layout.table) * program.basis.points
-    return Scaled(x, sizes, offsets, variables, 1 / row_sizes, weight / size, True)
+    return Scaled(x, sizes, offsets, variables, 1 / row_sizes, _weight(program) / size, True)
+
+
+def was_fair(program: Collocated, scaled: Scaled, x: Floats, found: Trajectory) -> bool:
+    """Whether the solution has about the sizes that the tolerances were relative to."""
+    model = program.model
+    actual = np.append(np.abs(found.curves.values).max(axis=(1, 2)), np.abs(found.fixed[: len(model.parameters)]))
+    actual = np.where(is_free_time(model), np.ptp(found.boundaries), actual)
+    ratio = np.where(np.isnan(joined(model, "scale")), actual / scaled.sizes, 1.0)
+    shrunk = (ratio < 1e-4) & (ratio > NOISE) & ~is_input(model)
+    if (shrunk | (ratio > 1e3)).any():
+        return False
+    if model.objective is None:
+        return True
+    objective, slope, curvature, _, _ = program.nlp.sizes(x)
+    return objective_size(objective, slope, curvature, True) > 1e-4 * _weight(program)
+
+
+def _weight(program: Collocated) -> int:
+    """The scaled objective's size. With it a control's gradient is near one on any mesh."""
+    return len(program.layout.table) * program.basis.points
 
 
 def objective_size(value: float, slope: float, curvature: float, near_optimum: bool) -> float:

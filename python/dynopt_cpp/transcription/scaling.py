@@ -18,6 +18,7 @@ from dynopt_cpp.transcription.lifting import lifting
 _PROBES = np.array([0.02, 0.5, 0.98])  # shares of the horizon at which the equations are read
 _SAMPLES = np.linspace(0, 1, 9)
 _ROUNDS = 8
+NOISE = 1e-7  # a solved variable below this share of its guessed size may be just a zero
 _LOOSE = 1e2  # bounds this much wider than the size found otherwise say nothing about it
 
 
@@ -68,7 +69,7 @@ def guessed_sizes(guess: Guess, constants: Floats) -> tuple[Guess, Floats]:
             sizes[ours] = np.abs(guess.source.curves.values[theirs]).max(axis=(1, 2))
         # What an earlier solve left at zero, up to its tolerance, has no size.
         usual = model.keep("usual sizes", lambda: guessed_sizes(first_guess(model, model.constants.guess), model.constants.guess)[1])
-        sizes = np.where(sizes > 1e-5 * usual, sizes, usual)
+        sizes = np.where(sizes > np.where(is_input(model), 1e-5, NOISE) * usual, sizes, usual)
     sizes = np.where((reach <= _LOOSE * sizes) & is_input(model), reach, sizes)
     sizes = with_stated_sizes(model, sizes, duration)
     if guess.source is not None:

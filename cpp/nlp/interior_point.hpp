@@ -1,0 +1,93 @@
+// A primal-dual interior-point method with a filter line search (Waechter and Biegler, Mathematical
+// Programming 106, 2006). The barrier parameter follows Mehrotra's probing rule while that makes
+// progress, and the monotone rule while it does not (Nocedal, Waechter and Waltz, SIAM Journal on
+// Optimization 19, 2009).
+#pragma once
+
+#include <functional>
+#include <optional>
+
+#include "nlp/line_search.hpp"
+#include "nlp/restoration.hpp"
+
+namespace dynopt {
+
+enum class Status { kOptimal, kInfeasible, kUnbounded, kStalled, kEvaluationError, kIterationLimit, kTimeLimit, kInterrupted };
+
+struct LogLine {
+  double objective, violation, optimality, step;
+};
+
+struct InteriorPointOptions {
+  double tolerance = 1e-8;
+  int max_iterations = 1000;
+  double seconds = 1e300;
+  int threads = 1;
+  /// Keeps to the monotone rule, which is slower and follows the central path more closely.
+  bool cautious = false;
+  /// Sees each iterate, and stops the run by returning true.
+  std::function<bool(int iteration, const LogLine& line, std::span<const double> x)> monitor;
+};
+
+/// With gradient + J' multipliers + bound_multipliers = 0. After a limit, the best point seen.
+struct InteriorPointResult {
+  Status status = Status::kStalled;
+  Vector x, multipliers, bound_multipliers;
+  int iterations = 0, restorations = 0;
+  std::vector<LogLine> log;
+  KktSolver::Counts counts;
+};
+
+/// Keeps its workspace and its analysis of the structure from run to run.
+class InteriorPoint {
+ public:
+  explicit InteriorPoint(Nlp& nlp);
+
+  /// With multipliers it is a warm start.
+  InteriorPointResult minimize(std::span<const double> x, std::span<const double> multipliers,
+                               const InteriorPointOptions& options);
+
+  /// The best point of a run that an exception ended.
+  InteriorPointResult abandon();
+
+ private:
+  bool start_cold();
+  bool start_warm(std::span<const double> multipliers);
+  bool restart(double mu);
+  void estimate_multipliers();
+  std::optional<Status> iterate();
+  std::optional<Status> verdict(const Errors& errors);
+  std::optional<Status> record(const Errors& errors);
+  bool leave_saddle();
+  void choose_rule(const Errors& errors);
+  void lower_barrier(const Errors& errors);
+  bool probe(const Errors& errors);
+  bool take_step(const Errors& errors);
+  bool advance(bool backtrack);
+  std::optional<Status> restore(const Errors& errors);
+  [[nodiscard]] double final_barrier() const;
+  void finish(Status status);
+
+  BarrierForm form_;
+  NewtonSystem newton_;
+  FilterLineSearch line_search_;
+  Restoration restoration_;
+  Iterate at_;
+  Point trial_;
+  Direction direction_;
+  Vector targets_;
+
+  /// All that one run learns.
+  struct Run {
+    const InteriorPointOptions* options = nullptr;
+    InteriorPointResult result;
+    double deadline = 0;
+    double mu = 0, largest_mu = 0, step = 0;
+    bool adaptive = true;
+    std::vector<double> recent_errors;
+    int nearly_converged = 0, short_steps = 0, saddles_left = 0;
+    double best_violation = 1e300, best_objective = 1e300;
+  } run_;
+};
+
+}  // namespace dynopt

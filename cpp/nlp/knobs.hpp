@@ -1,0 +1,7 @@
+#pragma once
+#include <cstdlib>
+#include <string>
+inline double knob(const char* name, double value) {
+  const char* text = std::getenv((std::string("K_") + name).c_str());
+  return text != nullptr ? std::atof(text) : value;
+}

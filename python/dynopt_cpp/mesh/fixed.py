@@ -1,0 +1,155 @@
+"""Collocation on one mesh: finding a start, solving, and making sure that the scaling was fair."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+
+from dynopt_cpp.arrays import Floats
+from dynopt_cpp.results.solution import Solution
+from dynopt_cpp.run import Run
+from dynopt_cpp.solvers.interface import Outcome, Solver, Start
+from dynopt_cpp.transcription.collocation import Collocated
+from dynopt_cpp.transcription.duals import duals_of, multipliers_from
+from dynopt_cpp.transcription.element import Basis
+from dynopt_cpp.transcription.guess import Guess, first_guess, repairs
+from dynopt_cpp.transcription.horizon import Horizon, Mesh
+from dynopt_cpp.transcription.scaled import Scaled, scale, was_fair
+from dynopt_cpp.transcription.scaling import guessed_sizes
+from dynopt_cpp.transcription.sensitivity import KktSensitivities
+
+_KEPT_PROGRAMS = 8
+_KEPT_UNKNOWNS = 2_000_000
+_RESCALINGS = 3
+MESSAGES = {
+    "optimal": "the optimality conditions hold",
+    "infeasible": "no way was found to meet all the constraints",
+    "unbounded": "the objective improves without limit",
+    "stalled": "the solver could make no further progress",
+    "evaluation_error": "the model or its derivatives are not finite at any guess tried",
+    "iteration_limit": "the limit on iterations was reached",
+    "time_limit": "the time limit was reached",
+    "interrupted": "the solve was interrupted",
+}
+
+
+@dataclass(frozen=True)
+class FixedMesh:
+    """Solves one model, with one set of constants, on any mesh."""
+
+    horizon: Horizon
+    basis: Basis
+    solver: Solver
+    run: Run
+
+    def solve(self, mesh: Mesh, earlier: Solution | None = None, persist: bool = True) -> Solution:
+        """Solve, warm if there is an `earlier` solution. With `persist`, a failure is tried again."""
+        with self._program(mesh) as program:
+            solution = self._settled(program, earlier)
+            for start in self._other_starts(program, earlier) if persist else ():
+                if solution.success or solution.status == "unbounded" or self.run.is_over(solution.status):
+                    break
+                again = self._settled(program, *start)
+                if again.success or self.run.is_over(again.status) or solution.status != "infeasible":
+                    solution = again
+        solution.iterations = self.run.iterations
+        return solution
+
+    def _other_starts(self, program: Collocated, earlier: Solution | None) -> Iterator[tuple[Solution | None, bool]]:
+        if earlier is not None:
+            yield replace(earlier, _duals={}), False
+        yield None, True
+
+    def _settled(self, program: Collocated, earlier: Solution | None, cautious: bool = False) -> Solution:
+        """The tolerances are relative to guessed sizes; if those were far off, solve again."""
+        solution, fair = self._attempt(program, earlier, cautious)
+        for _ in range(_RESCALINGS):
+            if fair or not solution.success:
+                break
+            again, fair = self._attempt(program, solution, cautious)
+            if again.status == "stalled":  # at rounding level, which the first solve reached too
+                break
+            solution = again
+        return solution
+
+    def _attempt(self, program: Collocated, earlier: Solution | None, cautious: bool) -> tuple[Solution, bool]:
+        guess, scaled = self._start(program, earlier)
+        scaled.install(program)
+        start = Start(scaled.x, None, cautious)
+        if earlier is not None and guess.source is not None and not guess.note:
+            rows = multipliers_from(program, earlier._duals, guess.source.boundaries, guess.parameters)
+            start = start._replace(multipliers=None if rows is None else rows * scaled.objective / scaled.rows)
+        unit = program.model.sign / scaled.objective
+        if scaled.finite:
+            limits = self.run.limits(unit, lambda x: self._solution(program, scaled, "interrupted", x))
+            outcome = self.solver._minimize(program.nlp, start, limits)
+        else:
+            outcome = Outcome("evaluation_error", scaled.x, 0 * scaled.rows, 0 * scaled.offsets, 0, [])
+        self.run.add(outcome, unit)
+        solution = self._solution(program, scaled, outcome.status, outcome.x)
+        solution.message = "; ".join(filter(None, [outcome.reason or solution.message, guess.note]))
+        if outcome.status not in ("evaluation_error", "unbounded"):
+            self._add_multipliers(solution, program, scaled, outcome)
+        return solution, not solution.success or was_fair(program, scaled, outcome.x, solution._trajectory)
+
+    def _start(self, program: Collocated, earlier: Solution | None) -> tuple[Guess, Scaled]:
+        """The first guess at which the program is finite, and the scaling there."""
+        constants = self.horizon.constants
+        if earlier is None and program.cold_start is not None:
+            return program.cold_start
+        given = first_guess(program.model, constants, None if earlier is None else earlier._trajectory)
+        failed = None
+        for candidate in chain([given], repairs(given, constants)):
+            guess, sizes = guessed_sizes(candidate, constants)
+            start = guess, scale(program, guess, sizes)
+            failed = failed or start
+            if start[1].finite:
+                break
+        else:
+            start = failed or start
+        if earlier is None:
+            program.cold_start = start
+        return start
+
+    def _solution(self, program: Collocated, scaled: Scaled, status: str, x: Floats) -> Solution:
+        model = program.model
+        scheme = "Radau" if self.basis.radau else "Legendre"
+        method = f"{len(program.layout.table)} elements of {self.basis.points} {scheme} points, {type(self.solver).__name__}"
+        return Solution(
+            status=status,
+            message=MESSAGES[status],
+            objective=model.sign * program.nlp.values(x)[0] / scaled.objective + 0.0,
+            iterations=self.run.iterations,
+            stats={"method": method, "sign": model.sign, "unknowns": len(x)},
+            _trajectory=program.decode(np.clip(scaled.natural(x), program.lower, program.upper)),
+            _model=model,
+        )
+
+    def _add_multipliers(self, solution: Solution, program: Collocated, scaled: Scaled, outcome: Outcome) -> None:
+        rows = outcome.multipliers * scaled.rows / scaled.objective
+        bounds = outcome.bound_multipliers / scaled.variables / scaled.objective
+        with np.errstate(all="ignore"):  # a failed solve's multipliers may be anything
+            solution._duals = duals_of(program, solution._trajectory, scaled.natural(outcome.x), rows, bounds)
+        if solution.success:
+            solution._sensitivities = KktSensitivities(
+                self.horizon, "radau" if self.basis.radau else "legendre", self.basis.points, program.mesh,
+                scaled, outcome.x, outcome.multipliers, outcome.bound_multipliers,
+            )
+
+    @contextmanager
+    def _program(self, mesh: Mesh) -> Iterator[Collocated]:
+        """A program for this solve alone. A few are kept with the model for later solves."""
+        horizon = self.horizon
+        key = (self.basis, horizon.signature(), *(shares.tobytes() for shares in mesh))
+        idle: dict[object, Collocated] = horizon.model.keep("programs", dict)
+        program = idle.pop(key, None) or Collocated(horizon, self.basis, mesh)
+        program.set_constants(horizon.constants)
+        yield program
+        idle[key] = program
+        kept = list(idle.items())[::-1]
+        totals = np.cumsum([other.layout.unknowns for _, other in kept])
+        for rank, (old, _) in enumerate(kept):
+            if rank >= _KEPT_PROGRAMS or totals[rank] > _KEPT_UNKNOWNS:
+                idle.pop(old, None)
