@@ -27,7 +27,8 @@ class PythonProgram : public Nlp {
     const py::tuple result = program_.attr("derivatives")(to_array(x));
     copy(result[0], out.gradient);
     copy(result[1], out.jacobian);
-    if (!out.hessian.empty()) copy(program_.attr("hessian")(to_array(x), to_array(multipliers), weight), out.hessian);
+    if (!out.hessian.empty())
+      copy(program_.attr("hessian")(to_array(x), to_array(multipliers), weight), out.hessian);
   }
 
  private:
@@ -51,7 +52,8 @@ class Watcher {
     const py::gil_scoped_acquire lock;
     try {
       if (PyErr_CheckSignals() != 0) throw py::error_already_set();
-      const py::tuple figures = py::make_tuple(line.objective, line.violation, line.optimality, line.step);
+      const py::tuple figures =
+          py::make_tuple(line.objective, line.violation, line.optimality, line.step);
       return wanted_ && py::bool_((*monitor_)(iteration, figures, to_array(x)));
     } catch (const py::error_already_set& error) {
       if (!error.matches(PyExc_KeyboardInterrupt)) throw;
@@ -71,18 +73,23 @@ struct Engine {
   InteriorPoint method;
 };
 
-py::dict minimize(Engine& engine, const Doubles& x, const std::optional<Doubles>& multipliers, double tolerance,
-                  int max_iterations, double seconds, int threads, bool cautious, const py::object& monitor) {
-  static constexpr const char* kNames[] = {"optimal", "infeasible", "unbounded", "stalled",
-      "evaluation_error", "iteration_limit", "time_limit", "interrupted"};
+py::dict minimize(Engine& engine, const Doubles& x, const std::optional<Doubles>& multipliers,
+                  double tolerance, int max_iterations, double seconds, int threads, bool cautious,
+                  const py::object& monitor) {
+  static constexpr const char* kNames[] = {"optimal",    "infeasible",       "unbounded",
+                                           "stalled",    "evaluation_error", "iteration_limit",
+                                           "time_limit", "interrupted"};
   const NlpStructure& s = engine.nlp.structure;
   if (std::ssize(engine.nlp.lower) != s.variables || std::ssize(engine.nlp.upper) != s.variables ||
-      std::ssize(engine.nlp.row_lower) != s.constraints || std::ssize(engine.nlp.row_upper) != s.constraints) {
+      std::ssize(engine.nlp.row_lower) != s.constraints ||
+      std::ssize(engine.nlp.row_upper) != s.constraints) {
     throw py::value_error("the program's bounds are not set");
   }
   const auto start = view(x, s.variables, "x");
-  const auto duals = multipliers ? view(*multipliers, s.constraints, "multipliers") : std::span<const double>();
-  const InteriorPointOptions options{tolerance, max_iterations, seconds, threads, cautious, Watcher(monitor)};
+  const auto duals =
+      multipliers ? view(*multipliers, s.constraints, "multipliers") : std::span<const double>();
+  const InteriorPointOptions options{tolerance, max_iterations, seconds,
+                                     threads,   cautious,       Watcher(monitor)};
   InteriorPointResult result;
   try {
     const py::gil_scoped_release unlocked;
@@ -91,10 +98,12 @@ py::dict minimize(Engine& engine, const Doubles& x, const std::optional<Doubles>
     if (!error.matches(PyExc_KeyboardInterrupt)) throw;
     result = engine.method.abandon();
   }
-  const Doubles log({std::ssize(result.log), std::ptrdiff_t{4}}, reinterpret_cast<const double*>(result.log.data()));
+  const Doubles log({std::ssize(result.log), std::ptrdiff_t{4}},
+                    reinterpret_cast<const double*>(result.log.data()));
   using namespace py::literals;
   return py::dict("status"_a = kNames[static_cast<int>(result.status)], "x"_a = to_array(result.x),
-                  "multipliers"_a = to_array(result.multipliers), "bound_multipliers"_a = to_array(result.bound_multipliers),
+                  "multipliers"_a = to_array(result.multipliers),
+                  "bound_multipliers"_a = to_array(result.bound_multipliers),
                   "iterations"_a = result.iterations, "log"_a = log,
                   "stats"_a = py::dict("restorations"_a = result.restorations,
                                        "stagewise_factorizations"_a = result.counts.stagewise,
@@ -105,7 +114,8 @@ py::dict minimize(Engine& engine, const Doubles& x, const std::optional<Doubles>
 }  // namespace
 
 void bind_interior_point(py::module_& module) {
-  py::class_<PythonProgram, Nlp>(module, "PythonProgram", py::dynamic_attr()).def(py::init<py::object>());
+  py::class_<PythonProgram, Nlp>(module, "PythonProgram", py::dynamic_attr())
+      .def(py::init<py::object>());
   // An engine is kept on its program, and must not be used without it.
   py::class_<Engine>(module, "Engine").def(py::init<Nlp&>()).def("minimize", minimize);
 }

@@ -62,7 +62,8 @@ double largest_magnitude(std::span<const double> values) {
 bool Point::finite() const { return std::isfinite(objective + violation + barrier); }
 
 double Errors::overall(double mu) const {
-  const double off_centre = complementarity > 0 ? std::max(complementarity - mu, mu - least_complementarity) : 0;
+  const double off_centre =
+      complementarity > 0 ? std::max(complementarity - mu, mu - least_complementarity) : 0;
   return std::max({primal, dual, off_centre});
 }
 
@@ -149,13 +150,15 @@ void BarrierForm::evaluate(Point& point) const {
   for (int k = 0; k < bounds(); ++k) {
     // A step keeps inside the bounds, but rounding can land it on one.
     const double least = 1e-30 + 1e-17 * std::abs(bound_value[k]);
-    point.distances[k] = std::max(bound_sign[k] * (point.w[bound_index[k]] - bound_value[k]), least);
+    point.distances[k] =
+        std::max(bound_sign[k] * (point.w[bound_index[k]] - bound_value[k]), least);
     damping += bound_damping[k] * point.distances[k];
   }
   point.barrier = damping - sum_of_logarithms(point.distances);
 }
 
-void BarrierForm::evaluate(const Point& from, const Direction& along, double step, Point& trial) const {
+void BarrierForm::evaluate(const Point& from, const Direction& along, double step,
+                           Point& trial) const {
   for (int i = 0; i < size; ++i) trial.w[i] = from.w[i] + step * along.w[i];
   evaluate(trial);
 }
@@ -196,7 +199,8 @@ Errors BarrierForm::errors(const Iterate& iterate) {
   }
   for (const int i : fixed) scratch_[i] = 0;
   // Large multipliers leave large rounding errors (Waechter and Biegler, equation 5).
-  const double mean = (sum_of_magnitudes(iterate.y) + sum_of_magnitudes(iterate.z)) / std::max(1, rows + bounds());
+  const double mean =
+      (sum_of_magnitudes(iterate.y) + sum_of_magnitudes(iterate.z)) / std::max(1, rows + bounds());
   found.dual = largest_magnitude(scratch_) / std::clamp(mean / 100, 1.0, kLargestDualScale);
   found.primal = largest_magnitude(iterate.residuals);
   found.least_complementarity = least;
@@ -204,13 +208,15 @@ Errors BarrierForm::errors(const Iterate& iterate) {
   return found;
 }
 
-void BarrierForm::take_dual_step(Iterate& iterate, const Direction& along, double step, double mu) const {
+void BarrierForm::take_dual_step(Iterate& iterate, const Direction& along, double step,
+                                 double mu) const {
   constexpr double kSpread = 1e10;
   vectorized([&] {
     const int count = bounds();
     for (int k = 0; k < count; ++k) {
       const double central = mu / iterate.distances[k];
-      iterate.z[k] = std::min(std::max(iterate.z[k] + step * along.z[k], central * (1 / kSpread)), central * kSpread);
+      iterate.z[k] = std::min(std::max(iterate.z[k] + step * along.z[k], central * (1 / kSpread)),
+                              central * kSpread);
     }
   });
 }

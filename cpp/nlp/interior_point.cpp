@@ -23,7 +23,8 @@ double now() {
 InteriorPoint::InteriorPoint(Nlp& nlp)
     : form_(nlp), newton_(form_), line_search_(form_, newton_), restoration_(form_, newton_) {}
 
-InteriorPointResult InteriorPoint::minimize(std::span<const double> x, std::span<const double> multipliers,
+InteriorPointResult InteriorPoint::minimize(std::span<const double> x,
+                                            std::span<const double> multipliers,
                                             const InteriorPointOptions& options) {
   run_ = {};
   run_.options = &options;
@@ -39,7 +40,8 @@ InteriorPointResult InteriorPoint::minimize(std::span<const double> x, std::span
   std::ranges::copy(x, at_.w.begin());
 
   std::optional<Status> status;
-  if (!(multipliers.empty() ? start_cold() : start_warm(multipliers))) status = Status::kEvaluationError;
+  if (!(multipliers.empty() ? start_cold() : start_warm(multipliers)))
+    status = Status::kEvaluationError;
   line_search_.reset(at_.violation);
   while (!status) status = iterate();
   finish(*status);
@@ -55,7 +57,8 @@ std::optional<Status> InteriorPoint::iterate() {
   const Errors errors = form_.errors(at_);
   const std::optional<Status> limit = record(errors);
   if (const std::optional<Status> status = verdict(errors)) {
-    if (*status != Status::kOptimal || limit || !leave_saddle()) return limit == Status::kInterrupted ? limit : status;
+    if (*status != Status::kOptimal || limit || !leave_saddle())
+      return limit == Status::kInterrupted ? limit : status;
   } else if (limit) {
     return limit;
   } else if (!take_step(errors)) {
@@ -91,14 +94,16 @@ bool InteriorPoint::start_warm(std::span<const double> multipliers) {
   }
   const Errors errors = form_.errors(at_);
   const double distance = std::max(errors.primal, knob("WD", 1e-2) * errors.dual);
-  run_.mu = std::clamp(knob("WM", 1) * std::pow(distance, knob("WP", 1.5)), final_barrier(), knob("WX", 1e-3));
+  run_.mu = std::clamp(knob("WM", 1) * std::pow(distance, knob("WP", 1.5)), final_barrier(),
+                       knob("WX", 1e-3));
   run_.largest_mu = knob("WL", 1e-1);
   for (int k = 0; k < form_.bounds(); ++k) {
     const int i = form_.bound_index[k];
     const double gap = at_.distances[k] - at_.z[k];
     const double root = std::sqrt(gap * gap + 4 * run_.mu);
     const double centred = gap < 0 ? 2 * run_.mu / (root - gap) : at_.distances[k] + 0.0 * root;
-    const double wanted = std::min(gap < 0 ? centred : std::sqrt(run_.mu) * knob("WS", 0.1), 0.1 * (form_.upper[i] - form_.lower[i]));
+    const double wanted = std::min(gap < 0 ? centred : std::sqrt(run_.mu) * knob("WS", 0.1),
+                                   0.1 * (form_.upper[i] - form_.lower[i]));
     at_.w[i] += form_.bound_sign[k] * std::max(0.0, wanted - at_.distances[k]);
   }
   form_.evaluate(at_);
@@ -140,7 +145,8 @@ double InteriorPoint::final_barrier() const {
 std::optional<Status> InteriorPoint::verdict(const Errors& errors) {
   const double tolerance = run_.options->tolerance;
   const double error = errors.overall(0);
-  if (error <= tolerance && errors.mean_complementarity <= 3 * final_barrier()) return Status::kOptimal;
+  if (error <= tolerance && errors.mean_complementarity <= 3 * final_barrier())
+    return Status::kOptimal;
   run_.nearly_converged = error <= kAcceptable * tolerance ? run_.nearly_converged + 1 : 0;
   if (run_.nearly_converged > 12) return Status::kOptimal;
   const double size = largest_magnitude(at_.w);
@@ -156,15 +162,25 @@ std::optional<Status> InteriorPoint::record(const Errors& errors) {
   InteriorPointResult& result = run_.result;
   const InteriorPointOptions& options = *run_.options;
   const auto x = std::span<const double>(at_.w).first(form_.variables);
-  result.log.push_back({at_.objective, errors.primal, std::max(errors.dual, errors.complementarity), run_.step});
-  if (knob("V", 0) > 0) std::printf("%3d %c f %.9e p %.1e d %.1e c %.1e mu %.1e a %.1e sh %.1e |dw| %.1e |y| %.1e\n", result.iterations, errors.dual == 0 ? 'r' : run_.adaptive ? 'a' : 'm', at_.objective, errors.primal, errors.dual, errors.complementarity, run_.mu, run_.step, newton_.shift(), largest_magnitude(direction_.w), largest_magnitude(at_.y));
+  result.log.push_back(
+      {at_.objective, errors.primal, std::max(errors.dual, errors.complementarity), run_.step});
+  if (knob("V", 0) > 0)
+    std::printf("%3d %c f %.9e p %.1e d %.1e c %.1e mu %.1e a %.1e sh %.1e |dw| %.1e |y| %.1e\n",
+                result.iterations,
+                errors.dual == 0 ? 'r'
+                : run_.adaptive  ? 'a'
+                                 : 'm',
+                at_.objective, errors.primal, errors.dual, errors.complementarity, run_.mu,
+                run_.step, newton_.shift(), largest_magnitude(direction_.w),
+                largest_magnitude(at_.y));
   const double violation = std::max(errors.primal, kAcceptable * options.tolerance);
   if (std::pair(violation, at_.objective) < std::pair(run_.best_violation, run_.best_objective)) {
     run_.best_violation = violation;
     run_.best_objective = at_.objective;
     result.x.assign(x.begin(), x.end());
   }
-  if (options.monitor && options.monitor(result.iterations, result.log.back(), x)) return Status::kInterrupted;
+  if (options.monitor && options.monitor(result.iterations, result.log.back(), x))
+    return Status::kInterrupted;
   if (result.iterations >= options.max_iterations) return Status::kIterationLimit;
   if (now() > run_.deadline) return Status::kTimeLimit;
   return std::nullopt;
@@ -177,7 +193,8 @@ bool InteriorPoint::leave_saddle() {
   if (!suspect || run_.saddles_left >= 2 || newton_.is_convex(at_, kFlat)) return false;
   ++run_.saddles_left;
   trial_.w = at_.w;
-  for (int i = 0; i < form_.variables; ++i) trial_.w[i] += 1e-2 * (0.5 + std::fmod(0.618034 * i, 1.0));
+  for (int i = 0; i < form_.variables; ++i)
+    trial_.w[i] += 1e-2 * (0.5 + std::fmod(0.618034 * i, 1.0));
   form_.push_inside(trial_.w, 0, 1e-3);
   form_.evaluate(trial_);
   if (!trial_.finite()) return false;
@@ -200,7 +217,8 @@ bool InteriorPoint::take_step(const Errors& errors) {
   std::ranges::fill(targets_, run_.mu);
   if (!advance(true)) return false;
   // Many tiny steps far from feasibility mean that the linearization has no room in the bounds.
-  run_.short_steps = run_.step < knob("SS", 1e-2) && errors.primal > 1e-4 ? run_.short_steps + 1 : 0;
+  run_.short_steps =
+      run_.step < knob("SS", 1e-2) && errors.primal > 1e-4 ? run_.short_steps + 1 : 0;
   return run_.short_steps < knob("SN", 10);
 }
 
@@ -209,10 +227,12 @@ void InteriorPoint::choose_rule(const Errors& errors) {
   if (run_.options->cautious || knob("ADAPT", 1) == 0) return;
   std::vector<double>& recent = run_.recent_errors;
   const double error = errors.primal + errors.dual + errors.mean_complementarity;
-  const bool progress = static_cast<int>(recent.size()) < knob("NR", kRememberedErrors) || error < 0.9999 * std::ranges::max(recent);
+  const bool progress = static_cast<int>(recent.size()) < knob("NR", kRememberedErrors) ||
+                        error < 0.9999 * std::ranges::max(recent);
   if (progress && (run_.adaptive || errors.overall(run_.mu) <= knob("BACK", 1e9) * run_.mu)) {
     run_.adaptive = true;
-    if (static_cast<int>(recent.size()) == knob("NR", kRememberedErrors)) recent.erase(recent.begin());
+    if (static_cast<int>(recent.size()) == knob("NR", kRememberedErrors))
+      recent.erase(recent.begin());
     recent.push_back(error);
   } else if (run_.adaptive) {
     run_.adaptive = false;
@@ -223,7 +243,9 @@ void InteriorPoint::choose_rule(const Errors& errors) {
 
 /// Equation 7 of Waechter and Biegler, once the barrier problem is solved well enough.
 void InteriorPoint::lower_barrier(const Errors& errors) {
-  while (run_.mu > 1.5 * final_barrier() && errors.overall(run_.mu) <= knob("KE", 10) * std::max(run_.mu, 0.1 * run_.options->tolerance)) {
+  while (run_.mu > 1.5 * final_barrier() &&
+         errors.overall(run_.mu) <=
+             knob("KE", 10) * std::max(run_.mu, 0.1 * run_.options->tolerance)) {
     run_.mu = std::max(final_barrier(), std::min(0.2 * run_.mu, std::pow(run_.mu, 1.5)));
     if (form_.bounds() > 0) line_search_.clear();
   }
@@ -237,7 +259,8 @@ bool InteriorPoint::probe(const Errors& errors) {
   const double dual = std::min(1.0, direction_.dual_limit);
   double reached = 0;
   for (int k = 0; k < form_.bounds(); ++k) {
-    reached += (at_.distances[k] + primal * direction_.distances[k]) * (at_.z[k] + dual * direction_.z[k]);
+    reached +=
+        (at_.distances[k] + primal * direction_.distances[k]) * (at_.z[k] + dual * direction_.z[k]);
   }
   if (!std::isfinite(reached)) return false;
   const double mean = errors.mean_complementarity;
@@ -249,16 +272,22 @@ bool InteriorPoint::probe(const Errors& errors) {
   if (newton_.shift() > 0) mu = std::max(mu, knob("NC", 0.2) * run_.mu);
   run_.mu = std::clamp(mu, final_barrier(), std::max(run_.largest_mu, final_barrier()));
   if (knob("CL", 1) > 0) line_search_.clear();
-  const double weight = knob("CW", 1) == 1 ? primal * dual : knob("CW", 1) == 2 ? std::min(primal, dual) : knob("CW", 1) == 3 ? 1 : 0;
+  const double weight = knob("CW", 1) == 1   ? primal * dual
+                        : knob("CW", 1) == 2 ? std::min(primal, dual)
+                        : knob("CW", 1) == 3 ? 1
+                                             : 0;
   if (weight == 0 || std::min(primal, dual) < knob("CM", 0)) return false;
-  for (int k = 0; k < form_.bounds(); ++k) targets_[k] = run_.mu - weight * direction_.distances[k] * direction_.z[k];
+  for (int k = 0; k < form_.bounds(); ++k)
+    targets_[k] = run_.mu - weight * direction_.distances[k] * direction_.z[k];
   return true;
 }
 
 /// Solves for the step to the present targets, and takes as much of it as the filter accepts.
 bool InteriorPoint::advance(bool backtrack) {
   if (!newton_.solve(at_, at_.residuals, targets_, true, direction_)) return false;
-  FilterLineSearch::Request request{run_.mu, std::max(knob("TAU", 0.99), 1 - std::max(run_.mu, 1e-8) * knob("TM", 1)), 1, backtrack};
+  FilterLineSearch::Request request{
+      run_.mu, std::max(knob("TAU", 0.99), 1 - std::max(run_.mu, 1e-8) * knob("TM", 1)), 1,
+      backtrack};
   request.longest = std::min(1.0, knob("TR", 1e9) / largest_magnitude(direction_.w));
   for (int attempt = 0; attempt < 5; ++attempt) {
     const double step = line_search_.search(at_, direction_, targets_, request, trial_);
@@ -284,7 +313,8 @@ bool InteriorPoint::advance(bool backtrack) {
 std::optional<Status> InteriorPoint::restore(const Errors& errors) {
   const double acceptable = kAcceptable * run_.options->tolerance;
   if (errors.overall(0) <= acceptable) return Status::kOptimal;
-  if (++run_.result.restorations > 50 || errors.primal <= run_.options->tolerance) return Status::kStalled;
+  if (++run_.result.restorations > 50 || errors.primal <= run_.options->tolerance)
+    return Status::kStalled;
   run_.short_steps = 0;
   restoration_.begin(at_);
   Restoration::Progress progress = Restoration::Progress::kContinue;
@@ -307,9 +337,12 @@ void InteriorPoint::finish(Status status) {
   InteriorPointResult& result = run_.result;
   result.status = status;
   result.counts = newton_.solver().counts();
-  const bool last_is_best = status == Status::kOptimal || status == Status::kInfeasible || status == Status::kUnbounded;
-  if (last_is_best || result.x.empty()) result.x.assign(at_.w.begin(), at_.w.begin() + form_.variables);
-  for (int i = 0; i < form_.variables; ++i) result.x[i] = std::clamp(result.x[i], form_.nlp.lower[i], form_.nlp.upper[i]);
+  const bool last_is_best =
+      status == Status::kOptimal || status == Status::kInfeasible || status == Status::kUnbounded;
+  if (last_is_best || result.x.empty())
+    result.x.assign(at_.w.begin(), at_.w.begin() + form_.variables);
+  for (int i = 0; i < form_.variables; ++i)
+    result.x[i] = std::clamp(result.x[i], form_.nlp.lower[i], form_.nlp.upper[i]);
   result.multipliers = at_.y;
   result.bound_multipliers.assign(form_.variables, 0.0);
   for (int k = 0; k < form_.bounds(); ++k) {

@@ -12,7 +12,16 @@
 
 namespace dynopt {
 
-enum class Status { kOptimal, kInfeasible, kUnbounded, kStalled, kEvaluationError, kIterationLimit, kTimeLimit, kInterrupted };
+enum class Status {
+  kOptimal,
+  kInfeasible,
+  kUnbounded,
+  kStalled,
+  kEvaluationError,
+  kIterationLimit,
+  kTimeLimit,
+  kInterrupted
+};
 
 struct LogLine {
   double objective, violation, optimality, step;

@@ -28,7 +28,8 @@ void FilterLineSearch::reset(double violation) {
 }
 
 void FilterLineSearch::forbid(const Point& point, double mu) {
-  filter_.push_back({(1 - kViolationMargin) * point.violation, point.merit(mu) - kMeritMargin * point.violation});
+  filter_.push_back(
+      {(1 - kViolationMargin) * point.violation, point.merit(mu) - kMeritMargin * point.violation});
 }
 
 double FilterLineSearch::slope(const Iterate& at, const Direction& direction, double mu) const {
@@ -51,17 +52,22 @@ double FilterLineSearch::shortest_step(const Point& at, double descent) const {
   return std::max(0.05 * step, at.violation > small_violation_ ? knob("AMIN", 1e-12) : 1e-12);
 }
 
-bool FilterLineSearch::accept(const Point& at, const Point& trial, double step, double descent, double mu) {
+bool FilterLineSearch::accept(const Point& at, const Point& trial, double step, double descent,
+                              double mu) {
   if (!trial.finite() || trial.violation > largest_violation_) return false;
-  const double rounding = 1e-14 * (std::abs(at.objective) + mu * std::abs(at.barrier) + form_.variables);
+  const double rounding =
+      1e-14 * (std::abs(at.objective) + mu * std::abs(at.barrier) + form_.variables);
   const double gain = at.merit(mu) - trial.merit(mu) + rounding;
-  const bool switching = descent > 0 && step * std::pow(descent, kMeritPower) > std::pow(at.violation, kViolationPower);
+  const bool switching = descent > 0 && step * std::pow(descent, kMeritPower) >
+                                            std::pow(at.violation, kViolationPower);
   const bool armijo = gain >= kArmijo * step * descent;
   const bool progress = switching && at.violation <= small_violation_
-          ? armijo
-          : trial.violation <= (1 - kViolationMargin) * at.violation || gain >= kMeritMargin * at.violation;
+                            ? armijo
+                            : trial.violation <= (1 - kViolationMargin) * at.violation ||
+                                  gain >= kMeritMargin * at.violation;
   // A step towards feasibility must not buy it with an explosion of the objective.
-  if (!progress || -gain > 1e5 * std::max<double>(form_.variables, std::abs(at.merit(mu)))) return false;
+  if (!progress || -gain > 1e5 * std::max<double>(form_.variables, std::abs(at.merit(mu))))
+    return false;
   const auto dominates = [&](const Entry& entry) {
     return trial.violation > entry.violation && trial.merit(mu) > entry.merit + rounding;
   };
@@ -73,8 +79,9 @@ bool FilterLineSearch::accept(const Point& at, const Point& trial, double step, 
   return true;
 }
 
-double FilterLineSearch::search(const Iterate& at, Direction& direction, std::span<const double> targets,
-                                const Request& request, Point& trial) {
+double FilterLineSearch::search(const Iterate& at, Direction& direction,
+                                std::span<const double> targets, const Request& request,
+                                Point& trial) {
   blocked_ = std::exchange(filter_refused_, false) ? blocked_ + 1 : 0;
   if (blocked_ >= kBlockedBeforeReset) {  // old entries hold the iteration back (section 3.2)
     clear();
@@ -83,7 +90,8 @@ double FilterLineSearch::search(const Iterate& at, Direction& direction, std::sp
   }
   const double descent = -slope(at, direction, request.mu);
   const double shortest = shortest_step(at, descent);
-  const bool negligible = largest_magnitude(direction.w) < 1e-11;  // the tests would see only rounding
+  const bool negligible =
+      largest_magnitude(direction.w) < 1e-11;  // the tests would see only rounding
   double step = std::min(request.longest, request.fraction * direction.primal_limit);
   for (bool first = true; first || (request.backtrack && step >= shortest); first = false) {
     form_.evaluate(at, direction, step, trial);
@@ -98,13 +106,15 @@ double FilterLineSearch::search(const Iterate& at, Direction& direction, std::sp
 }
 
 /// Steps that also remove the violation that the rejected one left (section 2.4).
-double FilterLineSearch::correct(const Iterate& at, Direction& direction, std::span<const double> targets,
-                                 const Request& request, double step, double descent, Point& trial) {
+double FilterLineSearch::correct(const Iterate& at, Direction& direction,
+                                 std::span<const double> targets, const Request& request,
+                                 double step, double descent, Point& trial) {
   form_.resize(corrected_);
   corrected_residuals_ = at.residuals;
   double length = step;
   for (int count = 0; count < kCorrections; ++count) {
-    for (int r = 0; r < form_.rows; ++r) corrected_residuals_[r] = length * corrected_residuals_[r] + trial.residuals[r];
+    for (int r = 0; r < form_.rows; ++r)
+      corrected_residuals_[r] = length * corrected_residuals_[r] + trial.residuals[r];
     if (!newton_.solve(at, corrected_residuals_, targets, true, corrected_)) break;
     const double before = trial.violation;
     length = std::min(1.0, request.fraction * corrected_.primal_limit);

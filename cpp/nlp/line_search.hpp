@@ -18,14 +18,15 @@ class FilterLineSearch {
 
   struct Request {
     double mu = 0;
-    double fraction = 0;     // of the way to the bounds that a step may go
-    double longest = 1;      // step to try first
+    double fraction = 0;    // of the way to the bounds that a step may go
+    double longest = 1;     // step to try first
     bool backtrack = true;  // otherwise only the first step is tried
   };
 
   /// The accepted step, whose point is then in `trial`; 0 if there is none. A second-order
   /// correction replaces `direction`.
-  double search(const Iterate& at, Direction& direction, std::span<const double> targets, const Request& request, Point& trial);
+  double search(const Iterate& at, Direction& direction, std::span<const double> targets,
+                const Request& request, Point& trial);
 
  private:
   struct Entry {

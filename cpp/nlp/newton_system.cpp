@@ -45,7 +45,8 @@ void NewtonSystem::set_barrier_terms(const Iterate& at) {
     for (int k = 0; k < bounds; ++k) inverse_distances_[k] = 1 / at.distances[k];
   });
   std::ranges::fill(barrier_terms_, 0.0);
-  for (int k = 0; k < bounds; ++k) barrier_terms_[form_.bound_index[k]] += at.z[k] * inverse_distances_[k];
+  for (int k = 0; k < bounds; ++k)
+    barrier_terms_[form_.bound_index[k]] += at.z[k] * inverse_distances_[k];
   for (const int i : form_.fixed) barrier_terms_[i] = kRigid;
 }
 
@@ -79,7 +80,8 @@ bool NewtonSystem::correct(const Iterate& at, Inertia verdict) {
     if (verdict == Inertia::kSingular && rank_repair_ < (shift_ > given ? 2 : 1)) {
       ++rank_repair_;
     } else if (shift_ == given) {
-      shift_ = std::max({4 * shift_, kSmallestShift, last_shift_ == 0 ? kFirstShift : last_shift_ / knob("SD", 3)});
+      shift_ = std::max({4 * shift_, kSmallestShift,
+                         last_shift_ == 0 ? kFirstShift : last_shift_ / knob("SD", 3)});
     } else {
       shift_ *= last_shift_ == 0 ? knob("S1", 100) : knob("SU", 8);
     }
@@ -96,19 +98,22 @@ bool NewtonSystem::is_convex(const Iterate& at, double shift) {
   return try_factor(at, false) != Inertia::kWrong;
 }
 
-void NewtonSystem::form_right_side(const Iterate& at, std::span<const double> residuals, std::span<const double> targets) {
+void NewtonSystem::form_right_side(const Iterate& at, std::span<const double> residuals,
+                                   std::span<const double> targets) {
   const int n = form_.variables;
   for (int i = 0; i < form_.size; ++i) forces_[i] = -at.lagrangian[i];
   for (int k = 0; k < form_.bounds(); ++k) {
-    forces_[form_.bound_index[k]] += form_.bound_sign[k] * targets[k] * (inverse_distances_[k] - form_.bound_damping[k]);
+    forces_[form_.bound_index[k]] +=
+        form_.bound_sign[k] * targets[k] * (inverse_distances_[k] - form_.bound_damping[k]);
   }
   std::copy_n(forces_.begin(), n, solution_.begin());
   for (int r = 0; r < form_.rows; ++r) solution_[n + r] = -residuals[r];
-  for (int i = n; const int r : form_.slack_rows) solution_[n + r] += forces_[i++] * (dual_[r] - softness_);
+  for (int i = n; const int r : form_.slack_rows)
+    solution_[n + r] += forces_[i++] * (dual_[r] - softness_);
 }
 
-bool NewtonSystem::solve(const Iterate& at, std::span<const double> residuals, std::span<const double> targets,
-                         bool checked, Direction& direction) {
+bool NewtonSystem::solve(const Iterate& at, std::span<const double> residuals,
+                         std::span<const double> targets, bool checked, Direction& direction) {
   for (int attempt = 0; attempt < 10; ++attempt) {
     form_right_side(at, residuals, targets);
     Inertia verdict = Inertia::kCorrect;
@@ -126,8 +131,8 @@ bool NewtonSystem::solve(const Iterate& at, std::span<const double> residuals, s
   return false;
 }
 
-void NewtonSystem::recover(const Iterate& at, std::span<const double> residuals, std::span<const double> targets,
-                           Direction& direction) {
+void NewtonSystem::recover(const Iterate& at, std::span<const double> residuals,
+                           std::span<const double> targets, Direction& direction) {
   const int n = form_.variables;
   std::copy_n(solution_.begin(), n, direction.w.begin());
   std::copy_n(solution_.begin() + n, form_.rows, direction.y.begin());
@@ -136,7 +141,8 @@ void NewtonSystem::recover(const Iterate& at, std::span<const double> residuals,
   // A slack's step follows from its row or from its multiplier; take whichever divides least.
   const NlpStructure& s = form_.nlp.structure;
   for (const int r : form_.slack_rows) row_steps_[r] = residuals[r] - softness_ * direction.y[r];
-  for (const int k : slack_entries_) row_steps_[s.jacobian_rows[k]] += at.jacobian[k] * direction.w[s.jacobian_columns[k]];
+  for (const int k : slack_entries_)
+    row_steps_[s.jacobian_rows[k]] += at.jacobian[k] * direction.w[s.jacobian_columns[k]];
   for (int i = n; const int r : form_.slack_rows) {
     const double give = dual_[r] - softness_;
     direction.w[i] = give < 1 ? (forces_[i] + direction.y[r]) * give : row_steps_[r];
@@ -144,7 +150,8 @@ void NewtonSystem::recover(const Iterate& at, std::span<const double> residuals,
   }
 
   const int bounds = form_.bounds();
-  for (int k = 0; k < bounds; ++k) direction.distances[k] = form_.bound_sign[k] * direction.w[form_.bound_index[k]];
+  for (int k = 0; k < bounds; ++k)
+    direction.distances[k] = form_.bound_sign[k] * direction.w[form_.bound_index[k]];
   vectorized([&] {
     Vec4 primal{};
     Vec4 dual{};
@@ -159,10 +166,12 @@ void NewtonSystem::recover(const Iterate& at, std::span<const double> residuals,
     };
     int k = 0;
     for (; k + 4 <= bounds; k += 4) {
-      advance([k](const double* from) { return load4(from + k); }, [&](Vec4 v) { store4(&direction.z[k], v); });
+      advance([k](const double* from) { return load4(from + k); },
+              [&](Vec4 v) { store4(&direction.z[k], v); });
     }
     for (; k < bounds; ++k) {
-      advance([k](const double* from) { return splat4(from[k]); }, [&](Vec4 v) { direction.z[k] = v[0]; });
+      advance([k](const double* from) { return splat4(from[k]); },
+              [&](Vec4 v) { direction.z[k] = v[0]; });
     }
     direction.primal_limit = 1 / std::max({primal[0], primal[1], primal[2], primal[3], 1e-300});
     direction.dual_limit = 1 / std::max({dual[0], dual[1], dual[2], dual[3], 1e-300});

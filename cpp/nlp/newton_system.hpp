@@ -33,8 +33,10 @@ class NewtonSystem {
   void set_barrier_terms(const Iterate& at);
   Inertia try_factor(const Iterate& at, bool same_derivatives);
   bool correct(const Iterate& at, Inertia verdict);
-  void form_right_side(const Iterate& at, std::span<const double> residuals, std::span<const double> targets);
-  void recover(const Iterate& at, std::span<const double> residuals, std::span<const double> targets, Direction& direction);
+  void form_right_side(const Iterate& at, std::span<const double> residuals,
+                       std::span<const double> targets);
+  void recover(const Iterate& at, std::span<const double> residuals,
+               std::span<const double> targets, Direction& direction);
 
   const BarrierForm& form_;
   KktSolver kkt_;

@@ -12,7 +12,9 @@ namespace {
 constexpr double kSmallestShare = 1e-6;
 constexpr double kLeastDamping = 1e-10;
 
-double squared_norm(const Vector& v) { return std::inner_product(v.begin(), v.end(), v.begin(), 0.0); }
+double squared_norm(const Vector& v) {
+  return std::inner_product(v.begin(), v.end(), v.begin(), 0.0);
+}
 
 }  // namespace
 
@@ -35,7 +37,8 @@ double Restoration::merit(const Point& point) const {
 }
 
 double Restoration::descent(const Iterate& at, const Direction& direction) const {
-  double slope = std::inner_product(at.lagrangian.begin(), at.lagrangian.end(), direction.w.begin(), 0.0);
+  double slope =
+      std::inner_product(at.lagrangian.begin(), at.lagrangian.end(), direction.w.begin(), 0.0);
   for (int k = 0; k < form_.bounds(); ++k) {
     slope += mu_ * direction.distances[k] * (form_.bound_damping[k] - 1 / at.distances[k]);
   }
@@ -55,7 +58,8 @@ Restoration::Progress Restoration::step(Iterate& at, Point& trial, Direction& di
   if (!form_.differentiate(at, 0)) return Progress::kFailed;
   // Gauss-Newton is quickest towards a feasible point; the curvature matters if there is none.
   if (barrier_share_ > knob("RG", 1e-2)) std::ranges::fill(at.hessian, 0.0);
-  if (!newton_.factor(at, damping_, softness_) || !newton_.solve(at, zeros_, targets_, true, direction)) {
+  if (!newton_.factor(at, damping_, softness_) ||
+      !newton_.solve(at, zeros_, targets_, true, direction)) {
     return Progress::kFailed;
   }
 
@@ -72,7 +76,9 @@ Restoration::Progress Restoration::step(Iterate& at, Point& trial, Direction& di
     std::swap(static_cast<Point&>(at), trial);
     form_.take_dual_step(at, direction, std::min(1.0, 0.99 * direction.dual_limit), mu_);
   }
-  damping_ = std::clamp(length_ == longest ? damping_ / 10 : damping_ * (length_ < 0.2 * longest ? 10 : 2), kLeastDamping, 1e6);
+  damping_ =
+      std::clamp(length_ == longest ? damping_ / 10 : damping_ * (length_ < 0.2 * longest ? 10 : 2),
+                 kLeastDamping, 1e6);
 
   const double norm = std::sqrt(squared_norm(at.residuals));
   if (norm < knob("RE", 0.1) * first_norm_) return Progress::kRestored;

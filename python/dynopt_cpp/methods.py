@@ -33,9 +33,13 @@ class Collocation:
     def __post_init__(self) -> None:
         whole_number(self.points, "points in dy.Collocation", 1, MAX_POINTS)
         if self.scheme not in ("radau", "legendre"):
-            raise ModelError(f"scheme in dy.Collocation is 'radau' or 'legendre', not {self.scheme!r}")
+            raise ModelError(
+                f"scheme in dy.Collocation is 'radau' or 'legendre', not {self.scheme!r}"
+            )
         if self.placement not in ("fixed", "optimal"):
-            raise ModelError(f"placement in dy.Collocation is 'fixed' or 'optimal', not {self.placement!r}")
+            raise ModelError(
+                f"placement in dy.Collocation is 'fixed' or 'optimal', not {self.placement!r}"
+            )
         if self.accuracy is not None:
             positive_number(self.accuracy, "accuracy in dy.Collocation")
         if self.elements is not None:
@@ -46,5 +50,7 @@ class Collocation:
             count = len(self.mesh) if hasattr(self.mesh, "__len__") else 0
             times = numbers(self.mesh, (count,), "mesh in dy.Collocation")
             if not 2 <= count <= MAX_ELEMENTS + 1 or (np.diff(times) <= 0).any():
-                raise ModelError(f"mesh in dy.Collocation must be 2 to {MAX_ELEMENTS + 1:,} times that increase")
+                raise ModelError(
+                    f"mesh in dy.Collocation must be 2 to {MAX_ELEMENTS + 1:,} times that increase"
+                )
             object.__setattr__(self, "mesh", times)

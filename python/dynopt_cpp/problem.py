@@ -51,7 +51,9 @@ class Problem(ProblemBuilder):
         run = Run(tol, max_iter, time_limit, verbose, callback)
         solution = solve(self._model, method, solver, run, guess, constants)
         if not solution.success:
-            warnings.warn(f"{solution.status}: {solution.message}", ConvergenceWarning, stacklevel=2)
+            warnings.warn(
+                f"{solution.status}: {solution.message}", ConvergenceWarning, stacklevel=2
+            )
         return solution
 
     def simulate(

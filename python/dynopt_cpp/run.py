@@ -48,7 +48,9 @@ class Run:
         if self.callback is not None and not callable(self.callback):
             raise ModelError(f"callback must be a function of the progress, not {self.callback!r}")
 
-    def limits(self, unit: float, snapshot: Callable[[Floats], Solution], most: int | None = None) -> Limits:
+    def limits(
+        self, unit: float, snapshot: Callable[[Floats], Solution], most: int | None = None
+    ) -> Limits:
         """The limits of the next program, whose objective times `unit` is the user's.
 
         `most` caps its iterations, within what is left of `max_iter`.
@@ -58,11 +60,18 @@ class Run:
             count, objective = self.iterations + iteration, line.objective * unit
             if self.verbose:
                 if iteration == 0:
-                    print(f"{'iteration':>9} {'objective':>16} {'violation':>10} {'optimality':>10} {'step':>9}")
-                print(f"{count:9d} {objective:16.9g} {line.violation:10.2e} {line.optimality:10.2e} {line.step:9.2e}", flush=True)
+                    print(
+                        f"{'iteration':>9} {'objective':>16} {'violation':>10} {'optimality':>10} {'step':>9}"
+                    )
+                print(
+                    f"{count:9d} {objective:16.9g} {line.violation:10.2e} {line.optimality:10.2e} {line.step:9.2e}",
+                    flush=True,
+                )
             if self.callback is None or (iteration == 0 and self.log):  # that count was reported
                 return False
-            return bool(self.callback(Progress(count, objective, line.violation, lambda: snapshot(x))))
+            return bool(
+                self.callback(Progress(count, objective, line.violation, lambda: snapshot(x)))
+            )
 
         left = None if self.max_iter is None else max(0, self.max_iter - self.iterations)
         return Limits(
@@ -77,7 +86,9 @@ class Run:
         self.iterations += outcome.iterations
         self.log += [Iteration(f * unit, *rest) for f, *rest in outcome.log]
         for name, value in outcome.stats.items():
-            self.counts[name] = self.counts.get(name, 0) + value if isinstance(value, int) else value
+            self.counts[name] = (
+                self.counts.get(name, 0) + value if isinstance(value, int) else value
+            )
 
     def is_over(self, status: str) -> bool:
         """Whether the status comes from one of the user's limits, so that nothing more may run."""

@@ -13,7 +13,14 @@ from dynopt_cpp.solvers.interface import Solver
 from dynopt_cpp.solvers.interior_point import InteriorPoint
 
 
-def solve(model: Model, method: Any, solver: Any, run: Run, guess: Any, constants: Mapping[Any, Any] | None) -> Solution:
+def solve(
+    model: Model,
+    method: Any,
+    solver: Any,
+    run: Run,
+    guess: Any,
+    constants: Mapping[Any, Any] | None,
+) -> Solution:
     """Solve a model. A failure is returned, not raised or warned of."""
     method = Collocation() if method is None else method
     if not isinstance(method, Collocation):
@@ -21,9 +28,13 @@ def solve(model: Model, method: Any, solver: Any, run: Run, guess: Any, constant
             f"method must be dy.Collocation(...), dy.SingleShooting(...) or dy.MultipleShooting(...), not {method!r}"
         )
     if solver is not None and not isinstance(solver, Solver):
-        raise ModelError(f"solver must be dy.InteriorPoint(), dy.ReducedSQP(), dy.SQP() or dy.SSQP(), not {solver!r}")
+        raise ModelError(
+            f"solver must be dy.InteriorPoint(), dy.ReducedSQP(), dy.SQP() or dy.SSQP(), not {solver!r}"
+        )
     if guess is not None and not isinstance(guess, Solution):
-        raise ModelError(f"guess must be an earlier Solution, not {guess!r}; a variable takes its own guess=")
+        raise ModelError(
+            f"guess must be an earlier Solution, not {guess!r}; a variable takes its own guess="
+        )
     values = model.constant_values(constants)
     _check_counts(model)
     solution = collocate(model, values, method, solver or InteriorPoint(), run, guess)
@@ -36,4 +47,6 @@ def _check_counts(model: Model) -> None:
     wanted = len(model.states) + len(model.algebraics)
     for phase in model.phases:
         if len(phase.equations) != wanted:
-            raise ModelError(f"there are {len(phase.equations)} equations for {wanted} states and algebraic variables")
+            raise ModelError(
+                f"there are {len(phase.equations)} equations for {wanted} states and algebraic variables"
+            )

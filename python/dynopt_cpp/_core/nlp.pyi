@@ -1,7 +1,7 @@
-from dynopt_cpp.arrays import Bools, Floats, Ints
 from collections.abc import Callable
 from typing import Any
 
+from dynopt_cpp.arrays import Bools, Floats, Ints
 from numpy.typing import ArrayLike
 
 class Structure:
@@ -53,6 +53,14 @@ class Engine:
 
     def __init__(self, program: Program, /) -> None: ...
     def minimize(
-        self, x: Floats, multipliers: Floats | None, tolerance: float, max_iterations: int, seconds: float,
-        threads: int, cautious: bool, monitor: Callable[[int, tuple[float, ...], Floats], bool] | None, /,
+        self,
+        x: Floats,
+        multipliers: Floats | None,
+        tolerance: float,
+        max_iterations: int,
+        seconds: float,
+        threads: int,
+        cautious: bool,
+        monitor: Callable[[int, tuple[float, ...], Floats], bool] | None,
+        /,
     ) -> dict[str, Any]: ...

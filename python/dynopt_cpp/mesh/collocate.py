@@ -15,11 +15,20 @@ from dynopt_cpp.transcription.horizon import Horizon
 _ELEMENTS = 50
 
 
-def collocate(model: Model, constants: Floats, method: Collocation, solver: Solver, run: Run, guess: Solution | None) -> Solution:
+def collocate(
+    model: Model,
+    constants: Floats,
+    method: Collocation,
+    solver: Solver,
+    run: Run,
+    guess: Solution | None,
+) -> Solution:
     """Solve on the method's mesh."""
     horizon = Horizon.of(model, constants)
     if method.mesh is None:
         mesh = horizon.even_mesh(method.elements or _ELEMENTS)
     else:
         mesh = horizon.stretched_mesh(np.asarray(method.mesh))
-    return FixedMesh(horizon, basis_of(method.scheme, method.points), solver, run).solve(mesh, guess)
+    return FixedMesh(horizon, basis_of(method.scheme, method.points), solver, run).solve(
+        mesh, guess
+    )

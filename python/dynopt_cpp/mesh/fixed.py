@@ -49,20 +49,32 @@ class FixedMesh:
         with self._program(mesh) as program:
             solution = self._settled(program, earlier)
             for start in self._other_starts(program, earlier) if persist else ():
-                if solution.success or solution.status == "unbounded" or self.run.is_over(solution.status):
+                if (
+                    solution.success
+                    or solution.status == "unbounded"
+                    or self.run.is_over(solution.status)
+                ):
                     break
                 again = self._settled(program, *start)
-                if again.success or self.run.is_over(again.status) or solution.status != "infeasible":
+                if (
+                    again.success
+                    or self.run.is_over(again.status)
+                    or solution.status != "infeasible"
+                ):
                     solution = again
         solution.iterations = self.run.iterations
         return solution
 
-    def _other_starts(self, program: Collocated, earlier: Solution | None) -> Iterator[tuple[Solution | None, bool]]:
+    def _other_starts(
+        self, program: Collocated, earlier: Solution | None
+    ) -> Iterator[tuple[Solution | None, bool]]:
         if earlier is not None:
             yield replace(earlier, _duals={}), False
         yield None, True
 
-    def _settled(self, program: Collocated, earlier: Solution | None, cautious: bool = False) -> Solution:
+    def _settled(
+        self, program: Collocated, earlier: Solution | None, cautious: bool = False
+    ) -> Solution:
         """The tolerances are relative to guessed sizes; if those were far off, solve again."""
         solution, fair = self._attempt(program, earlier, cautious)
         for _ in range(_RESCALINGS):
@@ -74,32 +86,46 @@ class FixedMesh:
             solution = again
         return solution
 
-    def _attempt(self, program: Collocated, earlier: Solution | None, cautious: bool) -> tuple[Solution, bool]:
+    def _attempt(
+        self, program: Collocated, earlier: Solution | None, cautious: bool
+    ) -> tuple[Solution, bool]:
         guess, scaled = self._start(program, earlier)
         scaled.install(program)
         start = Start(scaled.x, None, cautious)
         if earlier is not None and guess.source is not None and not guess.note:
-            rows = multipliers_from(program, earlier._duals, guess.source.boundaries, guess.parameters)
-            start = start._replace(multipliers=None if rows is None else rows * scaled.objective / scaled.rows)
+            rows = multipliers_from(
+                program, earlier._duals, guess.source.boundaries, guess.parameters
+            )
+            start = start._replace(
+                multipliers=None if rows is None else rows * scaled.objective / scaled.rows
+            )
         unit = program.model.sign / scaled.objective
         if scaled.finite:
-            limits = self.run.limits(unit, lambda x: self._solution(program, scaled, "interrupted", x))
+            limits = self.run.limits(
+                unit, lambda x: self._solution(program, scaled, "interrupted", x)
+            )
             outcome = self.solver._minimize(program.nlp, start, limits)
         else:
-            outcome = Outcome("evaluation_error", scaled.x, 0 * scaled.rows, 0 * scaled.offsets, 0, [])
+            outcome = Outcome(
+                "evaluation_error", scaled.x, 0 * scaled.rows, 0 * scaled.offsets, 0, []
+            )
         self.run.add(outcome, unit)
         solution = self._solution(program, scaled, outcome.status, outcome.x)
         solution.message = "; ".join(filter(None, [outcome.reason or solution.message, guess.note]))
         if outcome.status not in ("evaluation_error", "unbounded"):
             self._add_multipliers(solution, program, scaled, outcome)
-        return solution, not solution.success or was_fair(program, scaled, outcome.x, solution._trajectory)
+        return solution, not solution.success or was_fair(
+            program, scaled, outcome.x, solution._trajectory
+        )
 
     def _start(self, program: Collocated, earlier: Solution | None) -> tuple[Guess, Scaled]:
         """The first guess at which the program is finite, and the scaling there."""
         constants = self.horizon.constants
         if earlier is None and program.cold_start is not None:
             return program.cold_start
-        given = first_guess(program.model, constants, None if earlier is None else earlier._trajectory)
+        given = first_guess(
+            program.model, constants, None if earlier is None else earlier._trajectory
+        )
         failed = None
         for candidate in chain([given], repairs(given, constants)):
             guess, sizes = guessed_sizes(candidate, constants)
@@ -127,15 +153,25 @@ class FixedMesh:
             _model=model,
         )
 
-    def _add_multipliers(self, solution: Solution, program: Collocated, scaled: Scaled, outcome: Outcome) -> None:
+    def _add_multipliers(
+        self, solution: Solution, program: Collocated, scaled: Scaled, outcome: Outcome
+    ) -> None:
         rows = outcome.multipliers * scaled.rows / scaled.objective
         bounds = outcome.bound_multipliers / scaled.variables / scaled.objective
         with np.errstate(all="ignore"):  # a failed solve's multipliers may be anything
-            solution._duals = duals_of(program, solution._trajectory, scaled.natural(outcome.x), rows, bounds)
+            solution._duals = duals_of(
+                program, solution._trajectory, scaled.natural(outcome.x), rows, bounds
+            )
         if solution.success:
             solution._sensitivities = KktSensitivities(
-                self.horizon, "radau" if self.basis.radau else "legendre", self.basis.points, program.mesh,
-                scaled, outcome.x, outcome.multipliers, outcome.bound_multipliers,
+                self.horizon,
+                "radau" if self.basis.radau else "legendre",
+                self.basis.points,
+                program.mesh,
+                scaled,
+                outcome.x,
+                outcome.multipliers,
+                outcome.bound_multipliers,
             )
 
     @contextmanager

@@ -44,19 +44,28 @@ class Collocated:
         self.horizon, self.basis, self.mesh, self.extended = horizon, basis, mesh, extended
         element = self.element = model.keep(("element", basis), lambda: Element(model, basis))
         kernels = model.keep(
-            ("kernels", element, extended), lambda: [element.kernel(k, extended) for k in range(len(mesh))]
+            ("kernels", element, extended),
+            lambda: [element.kernel(k, extended) for k in range(len(mesh))],
         )
-        _refuse_excess(sum((k.entries + element.columns.width) * len(s) for (k, _), s in zip(kernels, mesh, strict=True)))
+        _refuse_excess(
+            sum(
+                (k.entries + element.columns.width) * len(s)
+                for (k, _), s in zip(kernels, mesh, strict=True)
+            )
+        )
         layout = self.layout = Layout(element, horizon, mesh, horizon.grids())
         phases, shares = horizon.place(horizon.nominal(model.points.where, "dy.at"))
         samples = model.keep(
-            ("samples", element, extended, phases.tobytes()), lambda: sample_kernel(element, phases, extended)
+            ("samples", element, extended, phases.tobytes()),
+            lambda: sample_kernel(element, phases, extended),
         )
         self._labels: list[tuple[Ints, Ints, Floats, Floats]] = []
         self.row_count = 0
         self.constants, self.lower = horizon.constants, np.zeros(0)
         self.cold_start: Any = None  # the guess and scaling for these constants, once found
-        self.phase_rows, element_rows = zip(*map(self._add_element_rows, range(len(mesh))), strict=True)
+        self.phase_rows, element_rows = zip(
+            *map(self._add_element_rows, range(len(mesh))), strict=True
+        )
         self._add_point_rows(samples.openings)
 
         self.data = np.concatenate([layout.mesh_data, shares])
@@ -74,13 +83,29 @@ class Collocated:
         places = layout.table[holders, np.where(is_share, 0, samples.columns)]
         places[is_share] = layout.unknowns + given - len(shares) + samples.owners[is_share]
         point_rows = np.arange(self.first_point_row, self.row_count)[None]
-        blocks.append((samples.kernel, places[None, : samples.unknowns], places[None, samples.unknowns :] - shift, point_rows))
+        blocks.append(
+            (
+                samples.kernel,
+                places[None, : samples.unknowns],
+                places[None, samples.unknowns :] - shift,
+                point_rows,
+            )
+        )
 
-        row_stages, defining, self.row_lower, self.row_upper = (np.concatenate(p) for p in zip(*self._labels, strict=True))
+        row_stages, defining, self.row_lower, self.row_upper = (
+            np.concatenate(p) for p in zip(*self._labels, strict=True)
+        )
         del self._labels
         more = np.zeros(given if extended else 0, int)
         labels = _core.nlp.Structure(
-            np.append(layout.stages, more + BORDER), row_stages, np.append(layout.dependent, more), defining, [], [], [], []
+            np.append(layout.stages, more + BORDER),
+            row_stages,
+            np.append(layout.dependent, more),
+            defining,
+            [],
+            [],
+            [],
+            [],
         )
         self.nlp = _core.collocation.Assembly(labels, blocks, given + layout.unknowns - shift)
 
@@ -90,13 +115,20 @@ class Collocated:
         if self.constants.tobytes() == constants.tobytes() and len(self.lower):
             return
         self.constants, self.cold_start = constants, None
-        self.nlp.set_data(np.concatenate([np.zeros(layout.unknowns * self.extended), constants, self.data]))
+        self.nlp.set_data(
+            np.concatenate([np.zeros(layout.unknowns * self.extended), constants, self.data])
+        )
         lifted = np.full(len(lifting(model).lifted), np.inf)
         self.lower = np.append(joined(model, "lower"), -lifted)[layout.kinds]
         self.upper = np.append(joined(model, "upper"), lifted)[layout.kinds]
         # A bound on a value that a condition fixes adds nothing, and may leave no interior.
-        for stated, places in ((model.initial, layout.table[0, columns.start]), (model.final, layout.table[-1, columns.end])):
-            known = (stated >= 0) & (model.graph.kinds_of(np.maximum(stated, 0)) & Kind.PARAMETER == 0)
+        for stated, places in (
+            (model.initial, layout.table[0, columns.start]),
+            (model.final, layout.table[-1, columns.end]),
+        ):
+            known = (stated >= 0) & (
+                model.graph.kinds_of(np.maximum(stated, 0)) & Kind.PARAMETER == 0
+            )
             values = model.evaluate_fixed(stated[known], self.horizon.parameters, constants)
             places = places[known]
             places = places[(values >= self.lower[places]) & (values <= self.upper[places])]
@@ -109,15 +141,22 @@ class Collocated:
         places = np.append(self.basis.nodes[1:], [] if self.basis.radau else [1.0])
         inner = times[1:, None] - np.diff(times)[:, None] * (1 - places)
         jumps = [k for k, phase in enumerate(model.phases) if k == 0 or phase.jump is not None]
-        starts = times[layout.firsts[jumps]] + 1e-9 * np.diff(times)[layout.firsts[jumps]] * np.sign(jumps)
-        values = guess.at(np.concatenate([inner.ravel(), starts, *(knots.times for knots in layout.knots)]), boundaries)
+        starts = times[layout.firsts[jumps]] + 1e-9 * np.diff(times)[
+            layout.firsts[jumps]
+        ] * np.sign(jumps)
+        values = guess.at(
+            np.concatenate([inner.ravel(), starts, *(knots.times for knots in layout.knots)]),
+            boundaries,
+        )
 
         x = np.ones(layout.unknowns)
         states, determined = len(model.states), columns.at_points.shape[1]
         at_points = values[:, : inner.size].T.reshape(*inner.shape, -1)
         x[table[:, columns.end]] = at_points[:, -1, :states]
         x[table[:, columns.at_points]] = at_points[:, : self.basis.points, :determined]
-        x[table[:, columns.controls]] = at_points[:, : self.basis.points, determined + columns.pointwise]
+        x[table[:, columns.controls]] = at_points[
+            :, : self.basis.points, determined + columns.pointwise
+        ]
         first = inner.size + len(jumps)
         x[table[layout.firsts[jumps]][:, columns.start]] = values[:states, inner.size : first].T
         for knots in layout.knots:
@@ -134,20 +173,28 @@ class Collocated:
         values = np.empty((determined + len(model.controls), len(inputs), basis.points + 1))
         values[:states] = inputs[:, columns.states].transpose(2, 0, 1)
         loose = inputs[:, np.hstack([columns.at_points[:, states:], columns.controls])]
-        values[np.append(np.arange(states, determined), determined + columns.pointwise)] = loose.transpose(2, 0, 1) @ basis.widen.T
+        values[np.append(np.arange(states, determined), determined + columns.pointwise)] = (
+            loose.transpose(2, 0, 1) @ basis.widen.T
+        )
         values[determined + columns.held] = inputs[:, columns.first_knot].T[..., None]
         if columns.linear.any():
             left, right = inputs[:, columns.shares].T[..., None]
             offset, slope = inputs[:, columns.ramps].transpose(1, 2, 0)[..., None]
-            rise = (inputs[:, columns.second_knot] - inputs[:, columns.first_knot[columns.linear]]).T
-            values[determined + columns.held[columns.linear]] += rise[..., None] * (offset + slope * (left + (right - left) * basis.nodes))
+            rise = (
+                inputs[:, columns.second_knot] - inputs[:, columns.first_knot[columns.linear]]
+            ).T
+            values[determined + columns.held[columns.linear]] += rise[..., None] * (
+                offset + slope * (left + (right - left) * basis.nodes)
+            )
         return values
 
     def decode(self, x: Floats) -> Trajectory:
         """The trajectory, from the unknowns in natural units."""
         parameters = x[self.layout.border[: len(self.model.parameters)]]
         boundaries = np.maximum.accumulate(self.model.boundaries(parameters))
-        curves = Piecewise(self.horizon.times(self.mesh, boundaries), self.basis.nodes, self.curves(x))
+        curves = Piecewise(
+            self.horizon.times(self.mesh, boundaries), self.basis.nodes, self.curves(x)
+        )
         return Trajectory.of(self.model, curves, parameters, self.constants)
 
     def _add_rows(self, stages: Ints, defining: Ints | bool, lower: Floats, upper: Floats) -> Ints:
@@ -155,7 +202,14 @@ class Collocated:
         shape = (len(stages), len(lower))
         flags = np.empty(shape, bool)
         flags[:] = defining
-        self._labels.append((np.repeat(stages, shape[1]), flags.ravel(), np.tile(lower, shape[0]), np.tile(upper, shape[0])))
+        self._labels.append(
+            (
+                np.repeat(stages, shape[1]),
+                flags.ravel(),
+                np.tile(lower, shape[0]),
+                np.tile(upper, shape[0]),
+            )
+        )
         self.row_count += flags.size
         return np.arange(self.row_count - flags.size, self.row_count).reshape(shape)
 
@@ -163,23 +217,36 @@ class Collocated:
         phase, points = self.model.phases[k], self.basis.points
         equations = points * len(phase.equations)
         defining = np.zeros(equations + (0 if self.basis.radau else len(self.model.states)))
-        lower, upper = (np.append(defining, np.tile(side, points)) for side in (phase.path.lower, phase.path.upper))
+        lower, upper = (
+            np.append(defining, np.tile(side, points))
+            for side in (phase.path.lower, phase.path.upper)
+        )
         stages = self.layout.stage[self.layout.elements_of(k)]
         rows = self._add_rows(stages, np.arange(len(lower)) < len(defining), lower, upper)
-        by_point = (rows[:, :equations].reshape(len(rows), points, -1), rows[:, len(defining) :].reshape(len(rows), points, -1))
+        by_point = (
+            rows[:, :equations].reshape(len(rows), points, -1),
+            rows[:, len(defining) :].reshape(len(rows), points, -1),
+        )
         return PhaseRows(by_point[0], rows[:, equations : len(defining)], by_point[1]), rows
 
     def _add_point_rows(self, openings: list[tuple[int, int]]) -> None:
         model, layout, automatic = self.model, self.layout, np.array([_AUTOMATIC_STAGE])
         self.first_point_row = self.row_count
         lifted, states = np.zeros(len(lifting(model).lifted)), np.zeros(len(model.states))
-        self.condition_rows = self._add_rows(automatic, False, model.conditions.lower, model.conditions.upper)[0]
+        self.condition_rows = self._add_rows(
+            automatic, False, model.conditions.lower, model.conditions.upper
+        )[0]
         self.lifted_rows = self._add_rows(automatic, False, lifted, lifted)[0]
         jumps = [k for k, phase in enumerate(model.phases) if phase.jump is not None]
-        self.jump_rows = self._add_rows(layout.stage[layout.firsts[jumps]] - 1, True, states, states)
+        self.jump_rows = self._add_rows(
+            layout.stage[layout.firsts[jumps]] - 1, True, states, states
+        )
         lower = np.array([model.phases[k].path.lower[row] for k, row in openings])
         upper = np.array([model.phases[k].path.upper[row] for k, row in openings])
-        self.openings, self.opening_rows = openings, self._add_rows(automatic, False, lower, upper)[0]
+        self.openings, self.opening_rows = (
+            openings,
+            self._add_rows(automatic, False, lower, upper)[0],
+        )
 
 
 def _refuse_excess(entries: int) -> None:

@@ -15,12 +15,19 @@ from dynopt_cpp.transcription.guess import retimed
 from dynopt_cpp.transcription.lifting import lifting
 
 
-def duals_of(program: Collocated, trajectory: Trajectory, x: Floats, rows: Floats, bounds: Floats) -> dict[str, Any]:
+def duals_of(
+    program: Collocated, trajectory: Trajectory, x: Floats, rows: Floats, bounds: Floats
+) -> dict[str, Any]:
     """The `Solution`'s multipliers, from those of the rows and bounds in natural units.
 
     A multiplier at a collocation point, over its quadrature weight, is a density in time.
     """
-    model, basis, layout, mesh = program.model, program.basis, program.layout, trajectory.curves.mesh
+    model, basis, layout, mesh = (
+        program.model,
+        program.basis,
+        program.layout,
+        trajectory.curves.mesh,
+    )
     spans = _spans(program, mesh)
     equations = np.zeros((len(spans), basis.points, len(model.phases[0].equations)))
     path = np.zeros((len(spans), basis.points, len(model.path_statements)))
@@ -48,12 +55,16 @@ def duals_of(program: Collocated, trajectory: Trajectory, x: Floats, rows: Float
         "equations": curves(equations),
         "path": curves(path),
         "bounds": curves(limits),
-        "costates": _costates(program, trajectory, equations, x[layout.border[len(model.parameters) :]]),
+        "costates": _costates(
+            program, trajectory, equations, x[layout.border[len(model.parameters) :]]
+        ),
         "conditions": rows[program.first_point_row :],
     }
 
 
-def multipliers_from(program: Collocated, duals: dict[str, Any], earlier: Floats, parameters: Floats) -> Floats | None:
+def multipliers_from(
+    program: Collocated, duals: dict[str, Any], earlier: Floats, parameters: Floats
+) -> Floats | None:
     """The rows' multipliers in natural units, from a solution whose stages had the boundaries `earlier`."""
     model, layout, basis = program.model, program.layout, program.basis
     if "equations" not in duals or len(duals["equations"].values) != len(model.phases[0].equations):
@@ -61,7 +72,9 @@ def multipliers_from(program: Collocated, duals: dict[str, Any], earlier: Floats
     boundaries = model.boundaries(parameters)
     mesh = program.horizon.times(program.mesh, boundaries)
     spans = _spans(program, mesh)
-    times = retimed(mesh[1:, None] - np.diff(mesh)[:, None] * (1 - basis.nodes[1:]), boundaries, earlier)
+    times = retimed(
+        mesh[1:, None] - np.diff(mesh)[:, None] * (1 - basis.nodes[1:]), boundaries, earlier
+    )
     equations, path = (duals[name](times).transpose(1, 2, 0) for name in ("equations", "path"))
     rows = np.zeros(program.row_count)
     for k, own in enumerate(program.phase_rows):
@@ -97,7 +110,9 @@ def _path_columns(model: Model, phase: int) -> list[int]:
     return model.keep(("path columns", phase), find)
 
 
-def _costates(program: Collocated, trajectory: Trajectory, equations: Floats, lifted: Floats) -> Piecewise:
+def _costates(
+    program: Collocated, trajectory: Trajectory, equations: Floats, lifted: Floats
+) -> Piecewise:
     """Minus the equations' multipliers times their slopes with respect to the rates.
 
     Under Radau the costate at an element's start is the derivative of the element's Lagrangian with respect
@@ -110,7 +125,9 @@ def _costates(program: Collocated, trajectory: Trajectory, equations: Floats, li
         rows, columns, masses, constant = model.keep(("masses", k), lambda k=k: _masses(model, k))  # type: ignore[misc]
         if constant is None:
             piece = np.repeat(np.arange(here.start, here.stop), basis.points)
-            inputs = trajectory.inputs(model, piece, np.tile(basis.nodes[1:], here.stop - here.start))
+            inputs = trajectory.inputs(
+                model, piece, np.tile(basis.nodes[1:], here.stop - here.start)
+            )
             slopes = masses(np.vstack([inputs, np.repeat(lifted[:, None], len(piece), axis=1)]))
             slopes = slopes.reshape(len(rows), -1, basis.points)
         else:
@@ -129,6 +146,12 @@ def _masses(model: Model, phase: int) -> tuple[Any, Any, Tape, Floats | None]:
     graph = model.graph
     rows, columns, nodes = graph.jacobian(model.phases[phase].equations.nodes, model.rates)
     order = np.argsort(columns, kind="stable")
-    tape = Tape(graph, np.concatenate([model.instant, model.fixed, lifting(model).lifted]), nodes[order])
-    constant = None if graph.kinds_of(nodes).any() else np.array([graph.value(n) for n in nodes[order].tolist()])
+    tape = Tape(
+        graph, np.concatenate([model.instant, model.fixed, lifting(model).lifted]), nodes[order]
+    )
+    constant = (
+        None
+        if graph.kinds_of(nodes).any()
+        else np.array([graph.value(n) for n in nodes[order].tolist()])
+    )
     return rows[order], columns[order], tape, constant

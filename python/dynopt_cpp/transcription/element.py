@@ -79,14 +79,18 @@ class Element:
         self.model, self.basis = model, basis
         self.columns = columns = Columns(model, basis)
         self.symbols = model.graph.symbols(columns.width, Kind.INTERNAL)
-        self.symbols[columns.border] = np.concatenate([model.parameters.nodes, lifting(model).lifted])
+        self.symbols[columns.border] = np.concatenate(
+            [model.parameters.nodes, lifting(model).lifted]
+        )
         self.symbols[columns.constants] = model.constants.nodes
 
     def length(self, phase: int) -> int:
         """The element's length in time."""
         graph = self.model.graph
         left, right = self.symbols[self.columns.shares]
-        return graph.binary(Op.MULTIPLY, self.duration(phase), graph.binary(Op.SUBTRACT, right, left))
+        return graph.binary(
+            Op.MULTIPLY, self.duration(phase), graph.binary(Op.SUBTRACT, right, left)
+        )
 
     def duration(self, phase: int) -> int:
         """The stage's length in time."""
@@ -111,8 +115,15 @@ class Element:
         algebraics = matmul(graph, through_points, symbols[columns.at_points[:, states:]])
 
         left, right = symbols[columns.shares]
-        inside = combine(graph, Op.MINIMUM, combine(graph, Op.MAXIMUM, places, graph.constant(SIDE)), graph.constant(1 - SIDE))
-        shares = _along(graph, left, graph.binary(Op.SUBTRACT, right, left), np.stack([places, inside], 1))
+        inside = combine(
+            graph,
+            Op.MINIMUM,
+            combine(graph, Op.MAXIMUM, places, graph.constant(SIDE)),
+            graph.constant(1 - SIDE),
+        )
+        shares = _along(
+            graph, left, graph.binary(Op.SUBTRACT, right, left), np.stack([places, inside], 1)
+        )
         times = _along(graph, model.phases[phase].start, self.duration(phase), shares)
 
         controls = np.zeros((2, len(places), len(model.controls)), np.int32)  # values and rates
@@ -122,7 +133,9 @@ class Element:
             first, ramps = symbols[columns.first_knot[columns.linear]], columns.held[columns.linear]
             rise = combine(graph, Op.SUBTRACT, symbols[columns.second_knot], first)
             offset, slope = symbols[columns.ramps]
-            controls[0][:, ramps] = _along(graph, first, rise, _along(graph, offset, slope, shares[:, :1]))
+            controls[0][:, ramps] = _along(
+                graph, first, rise, _along(graph, offset, slope, shares[:, :1])
+            )
             speed = combine(graph, Op.DIVIDE, slope, self.duration(phase))
             controls[1][:, ramps] = combine(graph, Op.MULTIPLY, rise, speed)
         return np.hstack([values, rates, algebraics, *controls, times])
@@ -144,14 +157,25 @@ class Element:
         per_length = graph.substitute(differential_form(model, phase, length), model.instant, bare)
         rows = [per_length]
         if not basis.radau:
-            end = matmul(graph, graph.constants(lagrange(basis.nodes, 1.0)), self.symbols[self.columns.states])
+            end = matmul(
+                graph,
+                graph.constants(lagrange(basis.nodes, 1.0)),
+                self.symbols[self.columns.states],
+            )
             rows.append(graph.map(Op.SUBTRACT, self.symbols[self.columns.end], end))
         rows.append(graph.substitute(stage.path.nodes, model.instant, timed))
 
-        here = np.flatnonzero((model.integrals.where[plan.integrals] == phase) | (model.integrals.where[plan.integrals] < 0))
-        integrands = graph.substitute(model.integrals.expressions[plan.integrals[here]], model.instant, timed)
+        here = np.flatnonzero(
+            (model.integrals.where[plan.integrals] == phase)
+            | (model.integrals.where[plan.integrals] < 0)
+        )
+        integrands = graph.substitute(
+            model.integrals.expressions[plan.integrals[here]], model.instant, timed
+        )
         sums = matmul(graph, graph.constants(basis.weights), integrands.reshape(basis.points, -1))
-        shares = combine(graph, Op.MULTIPLY, graph.map(Op.MULTIPLY, plan.weights[here], sums), length)
+        shares = combine(
+            graph, Op.MULTIPLY, graph.map(Op.MULTIPLY, plan.weights[here], sums), length
+        )
         in_objective = plan.rows[here] == 0
         objective = int(graph.row_sums(shares[None, in_objective])[0])
         split = self.columns.width if extended else self.columns.unknowns
@@ -170,14 +194,18 @@ def differential_form(model: Model, phase: int, length: int) -> Ints:
     differential = graph.kinds_of(equations) & Kind.RATE > 0
     rows, columns, masses = graph.jacobian(equations, model.rates)
     inner = graph.reachable(equations[differential])
-    linear = set(graph.ops(inner[graph.kinds_of(inner) & Kind.RATE > 0]).tolist()) <= set(_KEEP_LINEAR)
+    linear = set(graph.ops(inner[graph.kinds_of(inner) & Kind.RATE > 0]).tolist()) <= set(
+        _KEEP_LINEAR
+    )
     factors = np.where(differential, length, ONE)
     if not linear or (graph.kinds_of(masses) & Kind.RATE).any():
         slopes = combine(graph, Op.DIVIDE, model.rates, length)
         return graph.map(Op.MULTIPLY, graph.substitute(equations, model.rates, slopes), factors)
     rest = graph.substitute(equations, model.rates, np.full(len(model.rates), ZERO))
     form = graph.map(Op.MULTIPLY, rest, factors)
-    for row, term in zip(rows.tolist(), graph.map(Op.MULTIPLY, masses, model.rates[columns]).tolist(), strict=True):
+    for row, term in zip(
+        rows.tolist(), graph.map(Op.MULTIPLY, masses, model.rates[columns]).tolist(), strict=True
+    ):
         form[row] = graph.binary(Op.ADD, term, form[row])
     return form
 
@@ -198,7 +226,9 @@ def _polynomials(graph: Graph, nodes: Floats, places: Ints) -> tuple[Ints, Ints]
             for k, other in enumerate(spots):
                 if k != i:
                     span = constant(own - other)
-                    slope = binary(Op.DIVIDE, binary(Op.ADD, binary(Op.MULTIPLY, slope, gaps[k]), value), span)
+                    slope = binary(
+                        Op.DIVIDE, binary(Op.ADD, binary(Op.MULTIPLY, slope, gaps[k]), value), span
+                    )
                     value = binary(Op.MULTIPLY, value, binary(Op.DIVIDE, gaps[k], span))
             values[row, i], slopes[row, i] = value, slope
     return values, slopes

@@ -24,7 +24,9 @@ def groups_of(model: Model) -> tuple[Group, ...]:
 
 def joined(model: Model, name: str) -> Floats:
     """One of the groups' arrays, such as "lower", for the curves and then the parameters."""
-    return model.keep(("joined", name), lambda: np.concatenate([getattr(g, name) for g in groups_of(model)]))
+    return model.keep(
+        ("joined", name), lambda: np.concatenate([getattr(g, name) for g in groups_of(model)])
+    )
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,9 @@ def retimed(t: Floats, old: Floats, new: Floats) -> Floats:
     return t if (old == new).all() else np.interp(t, old, new)
 
 
-def first_guess(model: Model, constants: Floats, source: Trajectory | None = None, own: bool = False) -> Guess:
+def first_guess(
+    model: Model, constants: Floats, source: Trajectory | None = None, own: bool = False
+) -> Guess:
     """The guess from `source`, else the user's (unless `own`), else from end values and bounds."""
     lower, upper = joined(model, "lower"), joined(model, "upper")
     start, end = joined(model, "guess").copy(), joined(model, "guess_end").copy()
@@ -123,13 +127,19 @@ def repairs(guess: Guess, constants: Floats) -> Iterator[Guess]:
         zero = (base.start == 0) & (base.end == 0)
         for amount in (0.1, -0.1, 1e-4, 10.0):
             yield _moved(base, ~times & (zero | ~base.informed), lambda v, a=amount: v + a * uneven)
-    for change in (lambda v: v * (0.5 + uneven) + 1e-2 * uneven, lambda v: np.abs(v) + uneven, lambda v: 0.1 * uneven):
+    for change in (
+        lambda v: v * (0.5 + uneven) + 1e-2 * uneven,
+        lambda v: np.abs(v) + uneven,
+        lambda v: 0.1 * uneven,
+    ):
         yield _moved(bases[-1], ~times, change)
 
 
 def _moved(guess: Guess, chosen: Bools, change: Callable[..., Floats]) -> Guess:
     lower, upper = joined(guess.model, "lower"), joined(guess.model, "upper")
-    start, end = (np.where(chosen, np.clip(change(v), lower, upper), v) for v in (guess.start, guess.end))
+    start, end = (
+        np.where(chosen, np.clip(change(v), lower, upper), v) for v in (guess.start, guess.end)
+    )
     return replace(guess, start=start, end=end)
 
 
@@ -143,7 +153,14 @@ def _rows(model: Model) -> Iterator[tuple[slice, Variable]]:
 
 def _called(variable: Variable, times: Floats) -> Floats:
     function: Any = variable.guess.function
-    asked = times if len(times) <= _MOST_CALLS else np.linspace(times.min(), times.max(), _MOST_CALLS)
+    asked = (
+        times if len(times) <= _MOST_CALLS else np.linspace(times.min(), times.max(), _MOST_CALLS)
+    )
     shape = variable.shape
-    values = np.array([numbers(function(t), shape, f"the guess of {variable.name} at t = {t:g}") for t in asked.tolist()]).T
+    values = np.array(
+        [
+            numbers(function(t), shape, f"the guess of {variable.name} at t = {t:g}")
+            for t in asked.tolist()
+        ]
+    ).T
     return values if asked is times else np.array([np.interp(times, asked, row) for row in values])

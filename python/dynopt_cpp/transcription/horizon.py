@@ -74,22 +74,30 @@ class Horizon:
         faulty = ~((times >= start - slack) & (times <= end + slack))
         fault = f"is outside the horizon [{start:.12g}, {end:.12g}]"
         if not faulty.any() and len(self.parameters):
-            moved = self.parameters + (end - start) * np.sqrt(np.arange(2, len(self.parameters) + 2) + 0.5)
+            moved = self.parameters + (end - start) * np.sqrt(
+                np.arange(2, len(self.parameters) + 2) + 0.5
+            )
             ends, (phase, share) = model.boundaries(moved), self.place(times)
             expected = ends[phase] + share * np.diff(ends)[phase]
-            faulty = np.abs(model.evaluate_fixed(nodes, moved, self.constants) - expected) > 1e3 * slack
+            faulty = (
+                np.abs(model.evaluate_fixed(nodes, moved, self.constants) - expected) > 1e3 * slack
+            )
             fault = (
                 "does not keep its place in the horizon as the free times change; write it as "
                 "p.t0 + share * (p.tf - p.t0), or likewise with one stage's t0 and tf"
             )
         if faulty.any():
-            raise ModelError(f"the time {describe(model.scope, int(nodes[faulty][0]))} in {what} {fault}")
+            raise ModelError(
+                f"the time {describe(model.scope, int(nodes[faulty][0]))} in {what} {fault}"
+            )
         return np.clip(times, start, end)
 
     def grids(self) -> dict[str, Floats]:
         """The nominal times at which each control with a grid takes a new value, from t0 on."""
         model, ends = self.model, self.boundaries
-        moving = [k for k in range(1, len(ends) - 1) if not (self.is_fixed(k - 1) and self.is_fixed(k))]
+        moving = [
+            k for k in range(1, len(ends) - 1) if not (self.is_fixed(k - 1) and self.is_fixed(k))
+        ]
         grids = {}
         for v in model.controls.variables:
             if v.profile is None or v.profile.grid is None:
@@ -97,19 +105,25 @@ class Horizon:
             if isinstance(v.profile.grid, int):
                 times = np.linspace(ends[0], ends[-1], v.profile.grid + 1)
             else:
-                times = self.nominal(nodes_of(model.scope, list(v.profile.grid)), f"the grid of {v.name}")
+                times = self.nominal(
+                    nodes_of(model.scope, list(v.profile.grid)), f"the grid of {v.name}"
+                )
                 if (np.diff(times) <= 0).any():
                     raise ModelError(f"the times in the grid of {v.name} must increase")
             # A piece cannot straddle a cut that moves against its ends.
             cuts = ends[moving]
-            grids[v.name] = self._distinct(np.concatenate([ends[:1], times, cuts[cuts < times[-1]]]))
+            grids[v.name] = self._distinct(
+                np.concatenate([ends[:1], times, cuts[cuts < times[-1]]])
+            )
         return grids
 
     def signature(self) -> bytes:
         """All of the horizon that a program's structure depends on, beside the mesh."""
         if not len(self.constants):
             return b""
-        return np.concatenate([self.nominal(self.model.points.where, "dy.at"), *self.grids().values()]).tobytes()
+        return np.concatenate(
+            [self.nominal(self.model.points.where, "dy.at"), *self.grids().values()]
+        ).tobytes()
 
     def required(self) -> Floats:
         """The nominal times that every mesh must have: stage ends, grids and break points."""

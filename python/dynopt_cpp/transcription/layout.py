@@ -29,7 +29,9 @@ class Layout:
     Each unknown has a `kind`: its row among the curves, or after those its place in the border.
     """
 
-    def __init__(self, element: Element, horizon: Horizon, mesh: Mesh, grids: dict[str, Floats]) -> None:
+    def __init__(
+        self, element: Element, horizon: Horizon, mesh: Mesh, grids: dict[str, Floats]
+    ) -> None:
         model, columns = element.model, element.columns
         self.element, self.mesh = element, mesh
         self.sizes = [len(shares) - 1 for shares in mesh]
@@ -49,12 +51,16 @@ class Layout:
         curves = len(model.states) + len(model.algebraics) + len(model.controls)
         self.border = self._add(curves + np.arange(len(columns.border)), BORDER, False)
         self.table[:, columns.border] = self.border
-        self.kinds, self.stages, self.dependent = (np.concatenate(part) for part in zip(*self._labels, strict=True))
+        self.kinds, self.stages, self.dependent = (
+            np.concatenate(part) for part in zip(*self._labels, strict=True)
+        )
         del self._labels
 
         constants, shares = len(columns.constants), np.concatenate(mesh)
         self.table[:, columns.constants] = self.unknowns + np.arange(constants)
-        self.table[:, columns.shares] = (self.unknowns + constants + np.arange(count) + self.phase)[:, None] + [0, 1]
+        self.table[:, columns.shares] = (self.unknowns + constants + np.arange(count) + self.phase)[
+            :, None
+        ] + [0, 1]
         first_ramp = self.unknowns + constants + len(shares)
         self.table[:, columns.ramps] = first_ramp + np.arange(ramps.size).reshape(ramps.shape)
         self.mesh_data = np.concatenate([shares, ramps.ravel()])
@@ -110,16 +116,27 @@ class Layout:
             # A ramp's end value is first used by the piece before its knot.
             first_use = np.searchsorted(piece, np.arange(count) - linear)
             rows = columns.at_points.shape[1] + components
-            unknowns = self._add(rows, self.stage[np.minimum(first_use, len(piece) - 1), None], False)
+            unknowns = self._add(
+                rows, self.stage[np.minimum(first_use, len(piece) - 1), None], False
+            )
             self.table[:, columns.first_knot[held]] = unknowns[piece]
             middles = (edges[:-1] + edges[1:]) / 2
-            spans = np.diff(np.r_[times[0], middles[:-1], times[-1]]) if linear else np.diff(edges)[:count]
-            self.knots.append(Knots(rows, unknowns, knots if linear else middles[:count], spans / np.ptp(times)))
+            spans = (
+                np.diff(np.r_[times[0], middles[:-1], times[-1]])
+                if linear
+                else np.diff(edges)[:count]
+            )
+            self.knots.append(
+                Knots(rows, unknowns, knots if linear else middles[:count], spans / np.ptp(times))
+            )
             if linear:
                 following = np.minimum(piece + 1, count - 1)
                 self.table[:, columns.second_knot[ramp_of[held]]] = unknowns[following]
                 gaps = np.where(following > piece, knots[following] - knots[piece], np.inf)
-                starts, lengths = horizon.boundaries[self.phase], np.diff(horizon.boundaries)[self.phase]
+                starts, lengths = (
+                    horizon.boundaries[self.phase],
+                    np.diff(horizon.boundaries)[self.phase],
+                )
                 ramps[:, 0, ramp_of[held]] = ((starts - knots[piece]) / gaps)[:, None]
                 ramps[:, 1, ramp_of[held]] = (lengths / gaps)[:, None]
         return ramps

@@ -41,7 +41,11 @@ def _plan(model: Model) -> Lifting:
     graph, integrals = model.graph, model.integrals.symbols
     varying = [model.points.expressions, model.integrals.expressions]
     for phase in model.phases:
-        varying += [phase.equations.nodes, phase.path.nodes, *([] if phase.jump is None else [phase.jump])]
+        varying += [
+            phase.equations.nodes,
+            phase.path.nodes,
+            *([] if phase.jump is None else [phase.jump]),
+        ]
     nodes = np.concatenate(varying)
     nodes = nodes[graph.kinds_of(nodes) & Kind.FUNCTIONAL > 0]
     lifted = set(model.scope.symbols_in(nodes, Kind.FUNCTIONAL).tolist()) if len(nodes) else set()

@@ -47,9 +47,17 @@ class _Sampler:
         graph, stage = self.graph, self.element.model.phases[phase]
         share = self.share
         if graph.kinds(time) & Kind.CONSTANT and not graph.kinds(self.element.duration(phase)):
-            share = graph.binary(Op.DIVIDE, graph.binary(Op.SUBTRACT, time, stage.start), self.element.duration(phase))
+            share = graph.binary(
+                Op.DIVIDE,
+                graph.binary(Op.SUBTRACT, time, stage.start),
+                self.element.duration(phase),
+            )
         left, right = self.element.symbols[self.element.columns.shares]
-        return graph.binary(Op.DIVIDE, graph.binary(Op.SUBTRACT, share, left), graph.binary(Op.SUBTRACT, right, left))
+        return graph.binary(
+            Op.DIVIDE,
+            graph.binary(Op.SUBTRACT, share, left),
+            graph.binary(Op.SUBTRACT, right, left),
+        )
 
     def sample(self, expressions: Ints, phase: int, place: int, owners: Ints | list[int]) -> Ints:
         """The expressions at one place, for each of the samples in turn."""
@@ -85,10 +93,18 @@ def sample_kernel(element: Element, phases: Ints, extended: bool) -> Samples:
     for k, phase in enumerate(model.phases):
         if phase.jump is not None:
             before = sampler.sample(phase.jump, k - 1, ONE, [starts[k] - 1])
-            rows.append(graph.map(Op.SUBTRACT, sampler.sample(model.states.nodes, k, ZERO, [starts[k]]), before))
+            rows.append(
+                graph.map(
+                    Op.SUBTRACT, sampler.sample(model.states.nodes, k, ZERO, [starts[k]]), before
+                )
+            )
     openings = _openings(model)
     for k, phase in enumerate(model.phases):
-        rows.append(sampler.sample(phase.path.nodes[[r for s, r in openings if s == k]], k, ZERO, [starts[k]]))
+        rows.append(
+            sampler.sample(
+                phase.path.nodes[[r for s, r in openings if s == k]], k, ZERO, [starts[k]]
+            )
+        )
 
     symbols, owners, columns = (np.concatenate(part) for part in zip(*sampler.parts, strict=True))
     is_data = columns >= (element.columns.width if extended else element.columns.unknowns)
@@ -112,11 +128,15 @@ def _point_values(sampler: _Sampler, phases: Ints, starts: Ints) -> Ints:
 
     groups: dict[tuple[int, int, int], list[int]] = {}
     times = np.where(model.graph.kinds_of(points.where) & Kind.CONSTANT, points.where, ZERO)
-    keys = zip(*(part[interior].tolist() for part in (points.expressions, phases, times)), strict=True)
+    keys = zip(
+        *(part[interior].tolist() for part in (points.expressions, phases, times)), strict=True
+    )
     for index, key in zip(np.flatnonzero(interior).tolist(), keys, strict=True):
         groups.setdefault(key, []).append(index)
     for (expression, phase, time), owners in groups.items():
-        values[owners] = sampler.sample(np.array([expression]), phase, sampler.place(phase, time), owners)
+        values[owners] = sampler.sample(
+            np.array([expression]), phase, sampler.place(phase, time), owners
+        )
     return values
 
 
@@ -126,7 +146,9 @@ def _openings(model: Model) -> list[tuple[int, int]]:
     unknown = graph.kinds_of(np.maximum(model.initial, 0)) & Kind.PARAMETER > 0
     free = set(model.states.nodes[(model.initial < 0) | unknown].tolist())
     for k, phase in enumerate(model.phases):
-        for row, (node, stated) in enumerate(zip(phase.path.nodes.tolist(), phase.path.statements, strict=True)):
+        for row, (node, stated) in enumerate(
+            zip(phase.path.nodes.tolist(), phase.path.statements, strict=True)
+        ):
             if stated.sign == "==" or graph.kinds(node) & Kind.VARYING & ~Kind.TIME != Kind.STATE:
                 continue
             if k == 0:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dynopt_cpp.arrays import Floats
+from dynopt_cpp.results.trajectory import Trajectory
 from dynopt_cpp.transcription.collocation import Collocated
 from dynopt_cpp.transcription.guess import Guess, joined
 from dynopt_cpp.transcription.scaling import NOISE, is_free_time, is_input
-from dynopt_cpp.results.trajectory import Trajectory
 
 _PUSH = 1e-2  # how far inside its bounds a cold start lies, in units of a variable's size
 _POOL = 1e-2  # no row of a statement counts as smaller than this share of its largest
@@ -37,7 +37,9 @@ class Scaled:
         """Make the program's `nlp` the scaled one."""
         nlp = program.nlp
         nlp.set_scaling(self.offsets, self.variables, self.rows, self.objective)
-        nlp.lower, nlp.upper = ((side - self.offsets) / self.variables for side in (program.lower, program.upper))
+        nlp.lower, nlp.upper = (
+            (side - self.offsets) / self.variables for side in (program.lower, program.upper)
+        )
         nlp.row_lower, nlp.row_upper = program.row_lower, program.row_upper  # zeros and infinities
 
 
@@ -76,7 +78,9 @@ def scale(program: Collocated, guess: Guess, sizes: Floats) -> Scaled:
 def was_fair(program: Collocated, scaled: Scaled, x: Floats, found: Trajectory) -> bool:
     """Whether the solution has about the sizes that the tolerances were relative to."""
     model = program.model
-    actual = np.append(np.abs(found.curves.values).max(axis=(1, 2)), np.abs(found.fixed[: len(model.parameters)]))
+    actual = np.append(
+        np.abs(found.curves.values).max(axis=(1, 2)), np.abs(found.fixed[: len(model.parameters)])
+    )
     actual = np.where(is_free_time(model), np.ptp(found.boundaries), actual)
     ratio = np.where(np.isnan(joined(model, "scale")), actual / scaled.sizes, 1.0)
     shrunk = (ratio < 1e-4) & (ratio > NOISE) & ~is_input(model)
@@ -100,7 +104,9 @@ def objective_size(value: float, slope: float, curvature: float, near_optimum: b
     return size if size > 1e-200 else abs(value) or 1.0
 
 
-def _settle_lifted(program: Collocated, natural: Floats, offsets: Floats, variables: Floats) -> None:
+def _settle_lifted(
+    program: Collocated, natural: Floats, offsets: Floats, variables: Floats
+) -> None:
     """Give the lifted symbols the values that their rows define, and sizes to match."""
     lifted = program.layout.border[len(program.model.parameters) :]
     variables[lifted] = 1e-100  # so that their own slopes do not count below

@@ -29,11 +29,15 @@ class Balances:
         graph, states = model.graph, len(model.states)
         equations = np.unique(np.concatenate([phase.equations.nodes for phase in model.phases]))
         unknowns = joined(model, "nodes")
-        self.rows, columns, slopes = graph.jacobian(equations, np.concatenate([unknowns, model.rates]))
+        self.rows, columns, slopes = graph.jacobian(
+            equations, np.concatenate([unknowns, model.rates])
+        )
         self.of_rate = columns >= len(unknowns)
         self.columns = columns - self.of_rate * len(unknowns)
         self.count = len(equations)
-        self.pair = np.unique(self.rows.astype(int) * len(unknowns) + self.columns, return_inverse=True)[1]
+        self.pair = np.unique(
+            self.rows.astype(int) * len(unknowns) + self.columns, return_inverse=True
+        )[1]
         static = graph.kinds_of(equations)[self.rows] & Kind.RATE == 0
         is_algebraic = (columns >= states) & (columns < states + len(model.algebraics))
         self.defining = self.of_rate | (static & is_algebraic)
@@ -42,7 +46,9 @@ class Balances:
         self.inputs, self.ones = len(inputs), len(lifting(model).lifted)
         self.tape = Tape(graph, inputs, np.concatenate([equations, slopes]))
 
-    def read(self, values: Floats, constants: Floats, times: Floats, duration: float) -> tuple[Floats, Floats]:
+    def read(
+        self, values: Floats, constants: Floats, times: Floats, duration: float
+    ) -> tuple[Floats, Floats]:
         """The size of each residual and slope. A state's rate counts as its size over `duration`."""
         inputs = np.zeros((self.inputs, len(times)))
         at = len(values) + len(constants)
@@ -60,7 +66,9 @@ def guessed_sizes(guess: Guess, constants: Floats) -> tuple[Guess, Floats]:
     ends = model.boundaries(guess.parameters)
     duration = ends[-1] - ends[0]
     times = ends[0] + duration * np.concatenate([_PROBES, _SAMPLES])
-    values = np.vstack([guess.at(times, ends), np.repeat(guess.parameters[:, None], len(times), axis=1)])
+    values = np.vstack(
+        [guess.at(times, ends), np.repeat(guess.parameters[:, None], len(times), axis=1)]
+    )
     lower, upper = joined(model, "lower"), joined(model, "upper")
     reach = np.maximum(np.abs(lower), np.abs(upper))
     sizes = np.where(guess.informed, np.abs(values).max(axis=1), 0.0)
@@ -68,7 +76,12 @@ def guessed_sizes(guess: Guess, constants: Floats) -> tuple[Guess, Floats]:
         for ours, theirs in guess.matches:
             sizes[ours] = np.abs(guess.source.curves.values[theirs]).max(axis=(1, 2))
         # What an earlier solve left at zero, up to its tolerance, has no size.
-        usual = model.keep("usual sizes", lambda: guessed_sizes(first_guess(model, model.constants.guess), model.constants.guess)[1])
+        usual = model.keep(
+            "usual sizes",
+            lambda: guessed_sizes(first_guess(model, model.constants.guess), model.constants.guess)[
+                1
+            ],
+        )
         sizes = np.where(sizes > np.where(is_input(model), 1e-5, NOISE) * usual, sizes, usual)
     sizes = np.where((reach <= _LOOSE * sizes) & is_input(model), reach, sizes)
     sizes = with_stated_sizes(model, sizes, duration)
@@ -87,13 +100,19 @@ def guessed_sizes(guess: Guess, constants: Floats) -> tuple[Guess, Floats]:
         if not found.any():  # a bounded or a plain input may open the way to the rest
             bounded = (sizes == 0) & (reach < 1e19) & (reach > 0)
             found = np.where(bounded, reach, 0.0) if bounded.any() else 1.0 * is_input(model)
-        sizes = np.where(sizes > 0, sizes, np.where((reach > 0) & (reach <= _LOOSE * found), reach, found))
+        sizes = np.where(
+            sizes > 0, sizes, np.where((reach > 0) & (reach <= _LOOSE * found), reach, found)
+        )
         if not sizes.all():
-            nudged = np.clip(np.where(probes == 0, 0.3 * sizes[:, None], probes), lower[:, None], upper[:, None])
+            nudged = np.clip(
+                np.where(probes == 0, 0.3 * sizes[:, None], probes), lower[:, None], upper[:, None]
+            )
             residuals, slopes = balances.read(nudged, constants, times, duration)
     sizes = np.where(sizes > 0, np.clip(sizes, 1e-100, 1e100), 1.0)
     if idle.any():
-        start = np.where(idle, np.clip(np.where(upper > 0, sizes, -sizes), lower, upper), guess.start)
+        start = np.where(
+            idle, np.clip(np.where(upper > 0, sizes, -sizes), lower, upper), guess.start
+        )
         guess = replace(guess, start=start, end=np.where(idle, start, guess.end))
     return guess, sizes
 
@@ -106,7 +125,9 @@ def is_input(model: Model) -> Bools:
 def is_free_time(model: Model) -> Bools:
     """Which of the curves and parameters end a stage."""
     ends = {phase.end for phase in model.phases}
-    return model.keep("free times", lambda: np.array([n in ends for n in joined(model, "nodes").tolist()], bool))
+    return model.keep(
+        "free times", lambda: np.array([n in ends for n in joined(model, "nodes").tolist()], bool)
+    )
 
 
 def with_stated_sizes(model: Model, sizes: Floats, duration: float) -> Floats:
@@ -122,16 +143,30 @@ def _idle_algebraics(guess: Guess, balances: Balances, slopes: Floats) -> Bools:
     return (np.bincount(columns, minlength=len(felt)) > 0) & (felt == 0) & ~guess.informed
 
 
-def _grown(model: Model, balances: Balances, sizes: Floats, residuals: Floats, slopes: Floats, reach: Floats) -> Floats:
+def _grown(
+    model: Model,
+    balances: Balances,
+    sizes: Floats,
+    residuals: Floats,
+    slopes: Floats,
+    reach: Floats,
+) -> Floats:
     """A state that starts far smaller than its equation will make it gets that larger size."""
     own = balances.of_rate & (slopes > 0)
     change = np.full(len(sizes), np.inf)
     np.minimum.at(change, balances.columns[own], residuals[balances.rows[own]] / slopes[own])
-    grows = (sizes > 0) & (change > _LOOSE * sizes) & (change < np.inf) & np.isnan(joined(model, "scale"))
+    grows = (
+        (sizes > 0)
+        & (change > _LOOSE * sizes)
+        & (change < np.inf)
+        & np.isnan(joined(model, "scale"))
+    )
     return np.where(grows, np.minimum(change, reach), sizes)
 
 
-def _balancing_sizes(balances: Balances, sizes: Floats, residuals: Floats, slopes: Floats) -> Floats:
+def _balancing_sizes(
+    balances: Balances, sizes: Floats, residuals: Floats, slopes: Floats
+) -> Floats:
     """Sizes for unsized variables: from the equations that define them or, failing that, from any."""
     known = residuals.copy()
     np.maximum.at(known, balances.rows, slopes * sizes[balances.columns])
@@ -140,5 +175,7 @@ def _balancing_sizes(balances: Balances, sizes: Floats, residuals: Floats, slope
         usable &= balances.defining
     found = np.full(len(sizes), np.inf)
     with np.errstate(over="ignore"):
-        np.minimum.at(found, balances.columns[usable], known[balances.rows[usable]] / slopes[usable])
+        np.minimum.at(
+            found, balances.columns[usable], known[balances.rows[usable]] / slopes[usable]
+        )
     return np.where(found < np.inf, found, 0.0)

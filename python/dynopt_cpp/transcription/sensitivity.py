@@ -66,7 +66,9 @@ class KktSensitivities:
             parameters = step[program.layout.border[: len(model.parameters)]]
             constants = 1.0 * (np.arange(len(model.constants)) == datum)
             ends = model.boundaries(parameters) - model.boundaries(0 * parameters)
-            curves = Piecewise(self.horizon.times(self.mesh, ends), program.basis.nodes, program.curves(step))
+            curves = Piecewise(
+                self.horizon.times(self.mesh, ends), program.basis.nodes, program.curves(step)
+            )
             changes.append(Trajectory({}, curves, np.concatenate([parameters, constants]), ends))
         return changes
 
@@ -99,17 +101,27 @@ class KktSensitivities:
 
     @cached_property
     def _linearized(self) -> _Linearized:
-        program = Collocated(self.horizon, basis_of(self.scheme, self.points), self.mesh, extended=True)
+        program = Collocated(
+            self.horizon, basis_of(self.scheme, self.points), self.mesh, extended=True
+        )
         program.set_constants(self.horizon.constants)
         nlp, scaled = program.nlp, self.scaled
         data = np.concatenate([self.horizon.constants, program.data])
-        nlp.set_scaling(np.append(scaled.offsets, data), np.append(scaled.variables, np.ones(len(data))), scaled.rows, scaled.objective)
+        nlp.set_scaling(
+            np.append(scaled.offsets, data),
+            np.append(scaled.variables, np.ones(len(data))),
+            scaled.rows,
+            scaled.objective,
+        )
         point, s = np.append(self.x, np.zeros(len(data))), nlp.structure
         gradient, slopes = nlp.derivatives(point)
         curvatures = np.nan_to_num(nlp.hessian(point, self.multipliers, 1.0), posinf=0, neginf=0)
         return _Linearized(
-            program, nlp.values(point)[1], gradient,
-            (s.jacobian_rows, s.jacobian_columns, slopes), (s.hessian_rows, s.hessian_columns, curvatures),
+            program,
+            nlp.values(point)[1],
+            gradient,
+            (s.jacobian_rows, s.jacobian_columns, slopes),
+            (s.hessian_rows, s.hessian_columns, curvatures),
         )
 
     @cached_property
