@@ -84,9 +84,11 @@ std::size_t dense_size(std::size_t height, std::size_t width) {
   return height * width;
 }
 
-Groups entries_by_row(const LabelledMatrix& matrix) {
+Groups entries_by_row(const LabelledMatrix& matrix, bool with_defining) {
   std::vector<int> rows(matrix.entries.size());
-  std::ranges::transform(matrix.entries, rows.begin(), &Entry::row);
+  std::ranges::transform(matrix.entries, rows.begin(), [&](const Entry& entry) {
+    return with_defining || !matrix.defining[entry.row] ? entry.row : -1;
+  });
   return {rows, matrix.rows()};
 }
 
@@ -103,7 +105,7 @@ StagedMatrix::StagedMatrix(LabelledMatrix matrix)
 Stretching::Stretching(LabelledMatrix& matrix)
     : first_piece_(matrix.rows()), first_value_(matrix.values) {
   const std::vector<int> last = last_dynamic_use(matrix);
-  const Groups row_entries = entries_by_row(matrix);
+  const Groups row_entries = entries_by_row(matrix, false);
   std::vector<int> entry_stages, stages;
   for (int row = 0; row < first_piece_; ++row) {
     const int label = matrix.row_stage[row];

@@ -52,8 +52,8 @@ class Groups {
 /// The entries of a dense front. Throws std::length_error if poor labels make it absurdly large.
 std::size_t dense_size(std::size_t height, std::size_t width);
 
-/// The entries of each row.
-Groups entries_by_row(const LabelledMatrix& matrix);
+/// The entries of each row, or only of those that are not defining.
+Groups entries_by_row(const LabelledMatrix& matrix, bool with_defining = true);
 
 /// A matrix whose rows all have a stage, ready for a sweep from the first stage to the last.
 struct StagedMatrix : LabelledMatrix {

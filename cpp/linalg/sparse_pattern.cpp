@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <numeric>
 #include <stdexcept>
+#include <utility>
 
 namespace dynopt {
 namespace {
@@ -20,39 +21,32 @@ std::vector<int> counting_sort(const std::vector<int>& order, std::span<const in
   return sorted;
 }
 
-/// The row matched to each column, or -1: depth-first augmenting paths with look-ahead (Duff, ACM
-/// TOMS 7, 1981).
+/// The row matched to each column, or -1, by augmenting paths. The search is breadth first, so
+/// that it does not wander through the finished blocks of a long triangular matrix.
 std::vector<int> maximum_matching(const SparsePattern& a, Fault& fault) {
   const int n = a.rows();
-  std::vector<int> owner(n, -1), visited(n, -1), ahead(a.start), next(n), path;
+  std::vector<int> owner(n, -1), owned(n, -1), visited(n, -1), reached_from(n), queue;
+  const auto find_vacant = [&](int root) {
+    queue.assign(1, root);
+    for (std::size_t next = 0; next < queue.size(); ++next) {
+      const int row = queue[next];
+      for (int k = a.start[row]; k < a.start[row + 1]; ++k) {
+        const int column = a.column[k];
+        if (std::exchange(visited[column], root) == root) continue;
+        reached_from[column] = row;
+        if (owner[column] < 0) return column;
+        queue.push_back(owner[column]);
+      }
+    }
+    return -1;
+  };
   for (int root = 0; root < n; ++root) {
-    path.assign(1, root);
-    next[root] = a.start[root];
-    int vacant = -1;
-    while (!path.empty()) {
-      const int row = path.back(), end = a.start[row + 1];
-      while (ahead[row] < end && owner[a.column[ahead[row]]] >= 0) ++ahead[row];
-      if (ahead[row] < end) {
-        vacant = a.column[ahead[row]];
-        break;
-      }
-      while (next[row] < end && visited[a.column[next[row]]] == root) ++next[row];
-      if (next[row] == end) {
-        path.pop_back();
-        continue;
-      }
-      const int column = a.column[next[row]];
-      visited[column] = root;
-      path.push_back(owner[column]);
-      next[owner[column]] = a.start[owner[column]];
+    int column = find_vacant(root);
+    if (column < 0 && fault.row < 0) fault.row = root;
+    while (column >= 0) {
+      owner[column] = reached_from[column];
+      column = std::exchange(owned[owner[column]], column);
     }
-    if (vacant < 0) {
-      if (fault.row < 0) fault.row = root;
-      continue;
-    }
-    owner[vacant] = path.back();
-    path.pop_back();
-    for (const int row : path) owner[a.column[next[row]]] = row;
   }
   return owner;
 }
