@@ -2,6 +2,7 @@
 #include <optional>
 
 #include "bindings/bindings.hpp"
+#include "bindings/bvp.hpp"
 #include "linalg/abd.hpp"
 #include "linalg/gmres.hpp"
 #include "linalg/sparse_lu.hpp"
@@ -174,6 +175,7 @@ void bind_sparse(py::module_& module) {
 void bind_linalg(py::module_& module) {
   bind_abd(module);
   bind_sparse(module);
+  bind_bvp(module);
 }
 
 }  // namespace dynopt::bindings

@@ -60,3 +60,34 @@ def gmres(
     max_iterations: int,
 ) -> tuple[Floats, Floats, int]:
     """The solution, its residual b - A x, and the number of iterations."""
+
+_Evaluate = Callable[[Floats], Floats]  # from (inputs, points) to (outputs, points)
+_Function = tuple[_Evaluate, _Evaluate | None, Ints, Ints]  # values, derivatives and their pattern
+
+BVP_STEPS: int  # from point to point across an element
+
+class BvpResult:
+    """See cpp/bvp/solver.hpp. The arrays are flat."""
+
+    verdict: int
+    mesh: Floats
+    unknowns: Floats
+    slopes: Floats
+    coefficients: Floats
+    residuals: Floats
+    meshes: int
+    error: float
+    condition_number: float
+
+def solve_bvp(
+    ode: _Function,
+    conditions: _Function,
+    mesh: Floats,
+    values: Floats,
+    parameters: Floats,
+    tolerance: float,
+    condition_tolerance: float,
+    max_nodes: int,
+    report: Callable[[int, float, float], None],
+    /,
+) -> BvpResult: ...

@@ -200,7 +200,7 @@ def _residuals(unknowns: Floats, inputs: Inputs) -> Floats:
     fields = [np.moveaxis(np.array(field), -2, 0) for field in every]
     stages = [Stage(*values) for values in zip(*fields, strict=True)]
     rates = np.array(flows(lambda _, value: value, stages, inputs).rates)
-    return np.concatenate([rates, (sum(every.y) - 1)[:, None]], axis=1)
+    return np.concatenate([rates, (np.sum(every.y, axis=0) - 1)[:, None]], axis=1)
 
 
 def steady_state(count: int, inputs: Inputs, start: Floats | None = None) -> Floats:
