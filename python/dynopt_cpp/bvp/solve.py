@@ -1,7 +1,7 @@
 """`solve_bvp`: its arguments, the choice between tracing and calling back, and its result."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -88,7 +88,7 @@ def solve_bvp(
     ]
     start = _inputs(mesh, guess, parameters)
 
-    def run(tapes: list[Kernel | None]) -> _core.linalg.BvpResult:
+    def run(tapes: Sequence[Kernel | None]) -> _core.linalg.BvpResult:
         if verbose == 2:
             print(f"{'nodes':>8} {'residual':>12} {'bc residual':>12}")
         report = _print_mesh if verbose == 2 else lambda *_: None
