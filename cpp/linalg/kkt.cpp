@@ -1,130 +1,221 @@
+// Chooses between the stagewise and the general factorization, and checks their solutions.
 #include "linalg/kkt.hpp"
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
 #include <optional>
 #include <utility>
 
 #include "linalg/kkt_multifrontal.hpp"
+#include "linalg/kkt_sweep.hpp"
 
 namespace dynopt {
 namespace {
 
 using kkt::length;
 
-// Backward errors: one that needs no refinement, and the worst that is still an answer.
+// Backward errors: one that ends refinement, one that is good enough once refinement stalls, and
+// the worst that is still an answer when nothing else is left to try.
 constexpr double kAccurate = 1e-10;
+constexpr double kAcceptable = 1e-8;
 constexpr double kUsable = 1e-6;
-constexpr int kMostRefinements = 6;
+constexpr int kMostRefinements = 8;
+
+// A solution this much larger than its right-hand side earns no further allowance for its size.
+constexpr double kLargestGain = 1e6;
+
 constexpr double kLooseThreshold = 1e-4;
 constexpr double kStrictThreshold = 0.1;
+constexpr int kLongestRest = 16;  // factorizations for which a failed sweep is not tried again
+constexpr int kTrustedSingular = 8;
 
 double largest(std::span<const double> values) {
-  double most = 0;
-  for (const double value : values) most = std::max(most, std::abs(value));
-  return most;
+  return vectorized([&] { return kkt::largest_magnitude(values.data(), length(values)); });
 }
+
+// What a run has learnt from its matrices so far.
+struct Experience {
+  bool started = false;
+  double threshold = kLooseThreshold;
+  int rest = 0, next_rest = 0;
+  int trusted_singular = 0;  // such verdicts of the sweep that need no second opinion
+  bool condensed = false;    // the condenser has LU factors of the present entries
+  bool stagewise = false;    // the present factorization is the sweep's
+  Inertia verdict = Inertia::kSingular;
+  KktSolver::Counts counts;
+};
 
 }  // namespace
 
-struct KktSolver::Impl {
-  explicit Impl(const NlpStructure& nlp)
-      : structure(nlp), right(nlp.variables + nlp.constraints), residual(right.size()) {}
+struct KktSolver::Impl : Experience {
+  explicit Impl(const NlpStructure& nlp) : structure(nlp), right(nlp.variables + nlp.constraints) {}
+
+  Inertia factor(const KktValues& new_values) {
+    values = new_values;
+    if (!prepare_sweep()) return factor_pivoted();
+    if (rest > 0) {
+      --rest;
+      return factor_pivoted();
+    }
+    sweep->condenser().set_threads(threads);
+    condensed = sweep->condenser().condense(values, condensed);
+    if (!condensed) return overrule_sweep();
+    const std::optional<Inertia> swept = sweep->factor(values);
+    if (!swept) return overrule_sweep();
+    if (*swept == Inertia::kSingular && trusted_singular-- <= 0) {
+      if (overrule_sweep() == Inertia::kSingular) trusted_singular = kTrustedSingular;
+      return verdict;
+    }
+    ++counts.stagewise;
+    stagewise = true;
+    return verdict = *swept;
+  }
+
+  Inertia overrule_sweep() {
+    if (factor_pivoted() == Inertia::kCorrect) rest_sweep();
+    return verdict;
+  }
 
   Inertia factor_pivoted() {
     if (!general) general.emplace(structure, values.jacobian);
     ++counts.pivoted;
+    stagewise = false;
     return verdict = general->factor(values, threshold);
   }
 
+  void rest_sweep() { rest = std::exchange(next_rest, std::min(2 * next_rest + 1, kLongestRest)); }
+
+  // Rows with a dual term in a run's first matrix are folded into their stages, until they lose it.
+  bool prepare_sweep() {
+    const double* dual = values.dual.data();
+    const std::uint8_t* defining = structure.defining.data();
+    const int rows = structure.constraints;
+    foldable.resize(rows);
+    int relaxed = 0, lost = 0, gained = 0;
+    vectorized([&, folds = foldable.data()] {
+      for (int i = 0; i < rows; ++i) {
+        const int has_term = dual[i] > 0;
+        relaxed |= has_term & (defining[i] != 0);
+        lost |= folds[i] & ~has_term;
+        gained |= has_term & ~folds[i];
+      }
+    });
+    if (relaxed) return false;
+    if (!std::exchange(analysed, true) || lost || (gained && !started)) {
+      for (int i = 0; i < rows; ++i) foldable[i] = dual[i] > 0 && (foldable[i] || !started);
+      sweep.reset();
+      condensed = false;
+      auto layout = kkt::lay_out_stages(structure, foldable);
+      if (layout) sweep.emplace(structure, std::move(*layout));
+    }
+    started = true;
+    return sweep.has_value();
+  }
+
+  void substitute(std::span<const double> right_side, std::span<double> x) {
+    if (stagewise) return sweep->solve(right_side, x);
+    std::ranges::copy(right_side, x.begin());
+    general->solve(x);
+  }
+
+  // What residuals are measured against. It is NaN if anything is not finite.
+  [[nodiscard]] double allowance(std::span<const double> x) const {
+    return std::min(largest(x), kLargestGain * largest(right)) + 1e-300;
+  }
+
   double backward_error(std::span<const double> x) {
-    const NlpStructure& nlp = structure;
-    const int n = nlp.variables;
+    const int n = structure.variables;
+    residual.resize(x.size());
     double* r = residual.data();
     for (int i = 0; i < n; ++i) r[i] = right[i] - values.primal[i] * x[i];
     for (int i = n; i < length(x); ++i) r[i] = right[i] + values.dual[i - n] * x[i];
+    const auto subtract = [&](int i, int j, double value) {
+      r[i] -= value * x[j];
+      if (i != j) r[j] -= value * x[i];
+    };
     for (int k = 0; k < length(values.hessian); ++k) {
-      const int i = nlp.hessian_rows[k];
-      const int j = nlp.hessian_columns[k];
-      r[i] -= values.hessian[k] * x[j];
-      if (i != j) r[j] -= values.hessian[k] * x[i];
+      subtract(structure.hessian_rows[k], structure.hessian_columns[k], values.hessian[k]);
     }
     for (int k = 0; k < length(values.jacobian); ++k) {
-      const int i = n + nlp.jacobian_rows[k];
-      const int j = nlp.jacobian_columns[k];
-      r[i] -= values.jacobian[k] * x[j];
-      r[j] -= values.jacobian[k] * x[i];
+      subtract(n + structure.jacobian_rows[k], structure.jacobian_columns[k], values.jacobian[k]);
     }
-    const double size = std::min(largest(x), 1e6 * largest(right)) + 1e-300;
-    double error = 0;
-    for (int i = 0; i < length(x); ++i) {
-      if (!std::isfinite(r[i])) return std::numeric_limits<double>::infinity();
-      error = std::max(error, std::abs(r[i]) / (size + std::abs(right[i])));
+    const double size = allowance(x);
+    correction.resize(x.size());
+    for (int i = 0; i < length(x); ++i) correction[i] = r[i] / (size + std::abs(right[i]));
+    return largest(correction);
+  }
+
+  // Returns the backward error, which may be NaN.
+  double solve_and_refine(std::span<double> x) {
+    substitute(right, x);
+    if (stagewise && sweep->condenser().stable()) {
+      const double error = sweep->residual(values, right, x) / allowance(x);
+      if (error <= kAccurate) return error;
+    }
+    double error = backward_error(x);
+    for (int round = 0; round < kMostRefinements && error > kAccurate; ++round) {
+      ++counts.refinements;
+      substitute(residual, correction);
+      for (int i = 0; i < length(x); ++i) x[i] += correction[i];
+      const double before = std::exchange(error, backward_error(x));
+      if (error > 0.5 * before) break;
     }
     return error;
   }
 
-  double solve_and_refine(std::span<double> x) {
-    std::ranges::copy(right, x.begin());
-    general->solve(x);
-    double error = backward_error(x);
-    for (int round = 0; round < kMostRefinements && error > kAccurate; ++round) {
-      ++counts.refinements;
-      general->solve(residual);
-      for (int i = 0; i < length(x); ++i) x[i] += residual[i];
-      const double before = std::exchange(error, backward_error(x));
-      if (!(error < 0.5 * before)) break;
+  Inertia solve(std::span<double> x) {
+    std::ranges::copy(x, right.begin());
+    while (verdict == Inertia::kCorrect) {
+      const double error = solve_and_refine(x);
+      if (error <= kAcceptable) {
+        if (stagewise) next_rest /= 2;
+        break;
+      }
+      if (std::isnan(largest(right))) return Inertia::kSingular;
+      if (stagewise) {
+        rest_sweep();
+      } else if (std::exchange(threshold, kStrictThreshold) == kStrictThreshold) {
+        return error <= kUsable ? Inertia::kCorrect : Inertia::kSingular;
+      }
+      factor_pivoted();
     }
-    return error;
+    return verdict;
   }
 
   const NlpStructure& structure;
   KktValues values;
-  std::optional<kkt::Multifrontal> general;
-  std::vector<double> right, residual;
-  double threshold = kLooseThreshold;
-  Inertia verdict = Inertia::kSingular;
   int threads = 1;
-  Counts counts;
+  bool analysed = false;
+  std::vector<std::uint8_t> foldable;
+  std::optional<kkt::Sweep> sweep;
+  std::optional<kkt::Multifrontal> general;
+  std::vector<double> right, residual, correction;
 };
 
 KktSolver::KktSolver(const NlpStructure& structure) : impl_(std::make_unique<Impl>(structure)) {}
 KktSolver::~KktSolver() = default;
 
 void KktSolver::reset() {
+  static_cast<Experience&>(*impl_) = {};
   impl_->general.reset();
-  impl_->threshold = kLooseThreshold;
-  impl_->verdict = Inertia::kSingular;
-  impl_->counts = {};
+  if (impl_->sweep) impl_->sweep->condenser().forget_pivots();
 }
 
 void KktSolver::set_threads(int threads) { impl_->threads = threads; }
 
 Inertia KktSolver::factor(const KktValues& values) {
-  impl_->values = values;
-  return impl_->factor_pivoted();
+  impl_->condensed = false;
+  return impl_->factor(values);
 }
 
-Inertia KktSolver::refactor(const KktValues& values) { return factor(values); }
+Inertia KktSolver::refactor(const KktValues& values) { return impl_->factor(values); }
 
-Inertia KktSolver::solve(std::span<double> right_side) {
-  Impl& self = *impl_;
-  std::ranges::copy(right_side, self.right.begin());
-  while (self.verdict == Inertia::kCorrect) {
-    const double error = self.solve_and_refine(right_side);
-    if (error <= 10 * kAccurate) break;
-    if (self.threshold == kStrictThreshold) {
-      return error <= kUsable ? Inertia::kCorrect : Inertia::kSingular;
-    }
-    self.threshold = kStrictThreshold;
-    self.factor_pivoted();
-  }
-  return self.verdict;
-}
+Inertia KktSolver::solve(std::span<double> right_side) { return impl_->solve(right_side); }
 
 void KktSolver::solve_unchecked(std::span<double> right_side) {
-  if (impl_->verdict == Inertia::kCorrect) impl_->general->solve(right_side);
+  if (impl_->verdict != Inertia::kCorrect) return;
+  std::ranges::copy(right_side, impl_->right.begin());
+  impl_->substitute(impl_->right, right_side);
 }
 
 KktSolver::Counts KktSolver::counts() const { return impl_->counts; }

@@ -15,25 +15,20 @@ using Pivot = FrontFactors::Pivot;
 // square of a rounding error.
 constexpr double kCancelled = 4e-15;
 constexpr double kVanished = 1e-26;
-
-template <class T>
-void grow(std::vector<T>& items, std::size_t size) {
-  if (items.size() < size) items.resize(size + size / 8);
-}
+constexpr double kDoubtful = 100;  // times the noise
 
 // The first `count` entries of a vector, with zeros after them.
 Vec4 head(Vec4 v, int count) { return Vec4{0, 1, 2, 3} < splat4(count) ? v : Vec4{}; }
-Vec4 abs4(Vec4 v) { return v < 0 ? -v : v; }
 
 // Candidate rows are updated at each pivot, and the rows that are kept only once, at the end.
 class Elimination {
  public:
-  Elimination(Front& front, int keep, double threshold, double* multipliers,
+  Elimination(Front& front, int keep, const PivotRule& rule, double* multipliers,
               std::vector<Pivot>& pivots)
       : front_(front),
         keep_(keep),
         size_(front.size),
-        threshold_(threshold),
+        rule_(rule),
         multipliers_(multipliers),
         pivots_(pivots) {}
 
@@ -44,11 +39,14 @@ class Elimination {
       if (candidate < keep_) candidate = front_.size - 1;
       failures = try_pivot(candidate) ? 0 : failures + 1;
     }
-    update_kept_rows();
+    multiply<Product::kSubtractLower>(
+        {front_.row(0), front_.stride}, keep_, keep_, {front_.row(front_.size), front_.stride},
+        {multipliers(front_.size), front_.stride}, size_ - front_.size);
     return !singular_;
   }
 
   int negative = 0;
+  bool doubtful = false;
 
  private:
   [[nodiscard]] double noise(int i) const { return kCancelled * front_.magnitudes[i] + kVanished; }
@@ -62,11 +60,8 @@ class Elimination {
     int j = 0;
     if (keep_ >= 8) {
       Vec4 most{};
-      for (; j + 4 <= keep_; j += 4) {
-        const Vec4 entries = abs4(load4(row + j));
-        most = entries > most ? entries : most;
-      }
-      largest = std::max(std::max(most[0], most[1]), std::max(most[2], most[3]));
+      for (; j + 4 <= keep_; j += 4) most = max4(most, abs4(load4(row + j)));
+      largest = largest4(most);
     }
     for (; j < k; ++j) largest = std::max(largest, j == except ? 0 : std::abs(row[j]));
     for (int i = k + 1; i < front_.size; ++i) {
@@ -78,12 +73,21 @@ class Elimination {
   bool try_pivot(int k) {
     const double diagonal = std::abs(front_.row(k)[k]);
     const double largest = largest_off_diagonal(k, k);
-    if (diagonal > noise(k) && diagonal >= threshold_ * largest) {
-      swap(k, front_.size - 1);
-      eliminate_one();
-      return true;
+    const bool nonzero = diagonal > noise(k);
+    if (!nonzero || diagonal < rule_.threshold * largest) {
+      singular_ = !nonzero && largest <= kVanished;
+      if (singular_) return false;
+      if (try_pair(k)) return true;
+      const bool lenient = front_.unknowns[k] < rule_.lenient_below;
+      if (!nonzero || !lenient || diagonal < rule_.lenient * largest) return false;
     }
-    singular_ = diagonal <= noise(k) && largest <= kVanished;
+    doubtful |= diagonal < kDoubtful * noise(k);
+    swap(k, front_.size - 1);
+    eliminate_one();
+    return true;
+  }
+
+  bool try_pair(int k) {
     int partner = -1;
     double coupling = 0;
     for (int i = keep_; i < front_.size; ++i) {
@@ -91,7 +95,7 @@ class Elimination {
       coupling = std::abs(front_.at(i, k));
       partner = i;
     }
-    if (singular_ || partner < 0 || !is_stable_pair(k, partner)) return false;
+    if (partner < 0 || !is_stable_pair(k, partner)) return false;
     swap(std::max(k, partner), front_.size - 1);
     swap(std::min(k, partner), front_.size - 2);
     eliminate_two();
@@ -109,7 +113,7 @@ class Elimination {
     }
     const double beside_i = largest_off_diagonal(i, j);
     const double beside_j = largest_off_diagonal(j, i);
-    return threshold_ * std::max(c * beside_i + b * beside_j, b * beside_i + a * beside_j) <=
+    return rule_.threshold * std::max(c * beside_i + b * beside_j, b * beside_i + a * beside_j) <=
            determinant;
   }
 
@@ -179,36 +183,9 @@ class Elimination {
     pivots_.push_back({a, b, 1});
   }
 
-  // Four rows from i, and `Width` vectors from column j.
-  template <int Width>
-  void update_tile(int i, int j) {
-    Vec4 sums[4][Width] = {};
-    const double* row = front_.row(front_.size) + i;
-    const double* scaled = multipliers(front_.size) + j;
-    for (int k = front_.size; k < size_; ++k, row += front_.stride, scaled += front_.stride) {
-      for (int r = 0; r < 4; ++r) {
-        for (int w = 0; w < Width; ++w) sums[r][w] += row[r] * load4(scaled + 4 * w);
-      }
-    }
-    for (int r = 0; r < 4; ++r) {
-      if (i + r >= keep_) break;
-      double* target = front_.row(i + r) + j;
-      for (int w = 0; w < Width; ++w) store4(target + 4 * w, load4(target + 4 * w) - sums[r][w]);
-    }
-  }
-
-  void update_kept_rows() {
-    if (front_.size == size_) return;
-    for (int i = 0; i < keep_; i += 4) {
-      int j = 0;
-      for (; j + 4 <= i; j += 8) update_tile<2>(i, j);
-      if (j <= i) update_tile<1>(i, j);
-    }
-  }
-
   Front& front_;
   int keep_, size_;
-  double threshold_;
+  PivotRule rule_;
   double* multipliers_;
   std::vector<Pivot>& pivots_;
   bool singular_ = false;
@@ -231,20 +208,21 @@ void FrontFactors::clear() {
   unknowns_.clear();
   pivots_.clear();
   rows_used_ = 0;
-  negative_ = positive_ = 0;
+  negative_ = 0;
+  doubtful_ = false;
 }
 
-bool FrontFactors::eliminate(Front& front, int keep, double threshold) {
+bool FrontFactors::eliminate(Front& front, int keep, const PivotRule& rule) {
   const int size = front.size;
   const std::size_t room = static_cast<std::size_t>(size - keep) * front.stride;
   grow(scratch_, room + front.stride);
   grow(rows_, rows_used_ + room);
   return vectorized([&] {
     const int first_pivot = length(pivots_);
-    Elimination elimination(front, keep, threshold, scratch_.data(), pivots_);
+    Elimination elimination(front, keep, rule, scratch_.data(), pivots_);
     const bool regular = elimination.run();
     negative_ += elimination.negative;
-    positive_ += size - front.size - elimination.negative;
+    doubtful_ |= elimination.doubtful;
     steps_.push_back({rows_used_, unknowns_.size(), first_pivot, size, front.size});
     record(front, size);
     return regular;

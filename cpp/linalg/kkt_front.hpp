@@ -4,9 +4,9 @@
 #include <cstddef>
 #include <vector>
 
-namespace dynopt::kkt {
+#include "linalg/kkt_dense.hpp"
 
-constexpr int padded(int count) { return (count + 3) & ~3; }
+namespace dynopt::kkt {
 
 /// The lower triangle of a symmetric matrix, by rows that are padded to whole vectors. What lies
 /// above the diagonal is scratch.
@@ -22,6 +22,13 @@ struct Front {
   std::vector<double> magnitudes;  // the sum of |terms| in each diagonal entry, to tell noise by
 };
 
+/// A pivot is stable if its multipliers are at most 1 / `threshold`. Unknowns below `lenient_below`
+/// that have no such pivot may settle for the `lenient` threshold instead of being delayed.
+struct PivotRule {
+  double threshold, lenient = 1;
+  int lenient_below = 0;
+};
+
 /// The pivots taken from a sequence of fronts.
 class FrontFactors {
  public:
@@ -29,16 +36,17 @@ class FrontFactors {
 
   /// Eliminates those unknowns from `keep` on that have a stable pivot, last first, and leaves the
   /// Schur complement in the shrunken front with the delayed unknowns at its end. Pivots are 1x1 or
-  /// 2x2, with multipliers of at most 1 / `threshold` (Duff and Reid 1983). Returns false if a
+  /// 2x2 (Duff and Reid 1983). Returns false if a
   /// column has vanished, so that the whole matrix is singular.
-  bool eliminate(Front& front, int keep, double threshold);
+  bool eliminate(Front& front, int keep, const PivotRule& rule);
 
   /// The substitutions for one call of `eliminate`, counted from 0, on the whole system's vector.
   void forward(int step, double* x);
   void backward(int step, double* x);
 
   [[nodiscard]] int negative() const { return negative_; }
-  [[nodiscard]] int positive() const { return positive_; }
+  /// Whether cancellation left so little of some pivot that its sign may be wrong.
+  [[nodiscard]] bool doubtful() const { return doubtful_; }
 
   /// A row of the inverse of D. `partner` is +1 or -1 in a 2x2 pivot, and 0 otherwise.
   struct Pivot {
@@ -59,7 +67,8 @@ class FrontFactors {
   std::vector<Pivot> pivots_;
   std::size_t rows_used_ = 0;
   std::vector<double> scratch_;
-  int negative_ = 0, positive_ = 0;
+  int negative_ = 0;
+  bool doubtful_ = false;
 };
 
 }  // namespace dynopt::kkt

@@ -136,7 +136,7 @@ Inertia Multifrontal::factor(const KktValues& values, double threshold) {
   for (int index = 0; index < length(tree_.pivots); ++index) {
     assemble(index);
     const int keep = length(tree_.unknowns[index]) - tree_.pivots[index];
-    if (!factors_.eliminate(front_, keep, threshold)) return Inertia::kSingular;
+    if (!factors_.eliminate(front_, keep, {threshold})) return Inertia::kSingular;
     if (keep > 0) {
       push_contribution(keep);
     } else if (front_.size > 0) {

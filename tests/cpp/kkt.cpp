@@ -45,6 +45,7 @@ const Test staged("kkt: staged systems are solved by stages", [] {
     KktSolver solver(system.structure);
     check(solver.factor(system.values()) == Inertia::kCorrect);
     check_near(solution_error(system, solver), 0, 1e-7);
+    check(solver.counts().pivoted == 0, std::to_string(shape.elements));
   }
 });
 
