@@ -73,18 +73,17 @@ std::vector<double> sized(const Doubles& array, std::size_t size, const char* na
 }
 
 TracedModel make_traced_model(Graph& graph, Node time, const Ints& variables, const Ints& slopes,
-                              const Ints& parameters, int varying, const Ints& residuals,
+                              const Ints& parameters, const Ints& varying, const Ints& residuals,
                               const Doubles& lower, const Doubles& upper) {
   for (const Ints* nodes : {&variables, &slopes, &parameters, &residuals}) checked(graph, *nodes);
   const std::size_t size = variables.size();
   view(slopes, size, "slopes");
   view(residuals, size, "residuals");
-  if (varying < 0 || varying > parameters.size())
-    throw py::value_error("too many varying parameters");
-  return {
-      graph,
-      {checked(graph, time), to_vector(variables), to_vector(slopes), to_vector(parameters),
-       to_vector(residuals), varying, sized(lower, size, "lower"), sized(upper, size, "upper")}};
+
+  return {graph,
+          {checked(graph, time), to_vector(variables), to_vector(slopes), to_vector(parameters),
+           to_vector(residuals), to_vector(varying), sized(lower, size, "lower"),
+           sized(upper, size, "upper")}};
 }
 
 /// Lets Ctrl-C through every few milliseconds, while the GIL is released.
@@ -110,13 +109,14 @@ struct Run {
   Options options;
   Task task;
   Doubles state, slope, parameters, times, lengths, seeds, sensitivities, direction_sizes;
+  Ints output_rows;
   bool keeps_steps = true;
   py::object event_function;
   std::vector<std::pair<int, int>> event_kinds;
 
   Outcome outcome;
   Trajectory trajectory;
-  std::vector<double> final_state, final_sensitivities, outputs;
+  std::vector<double> final_state, final_sensitivities, outputs, output_sensitivities;
   std::vector<int> piece_ends;
   std::vector<Events::Occurrence> occurrences;
   int degree = 0;
@@ -149,11 +149,17 @@ struct Run {
         sized(sensitivities, size * directions, "sensitivities");
     task.slope = view(slope, slope.size() > 0 ? size : 0, "slope");
     task.parameters = view(parameters, pieces * description.parameters, "parameters");
-    task.parameter_seeds = view(seeds, description.varying_parameters * directions, "seeds");
+    task.parameter_seeds = view(seeds, description.varying.size() * directions, "seeds");
     task.direction_sizes = view(direction_sizes);
     task.times = view(times);
-    outputs.resize(task.times.size() * size);
+    task.output_rows = view(output_rows);
+    for (const std::size_t row : task.output_rows) {
+      if (row >= size) throw py::index_error("no such variable");
+    }
+    outputs.resize(task.times.size() * task.output_width(description.size));
+    output_sensitivities.resize(outputs.size() * directions);
     task.outputs = outputs;
+    task.output_sensitivities = output_sensitivities;
     task.trajectory = keeps_steps ? &trajectory : nullptr;
   }
 
@@ -172,7 +178,8 @@ struct Run {
     degree = integrator.degree();
     outcome = pieces.empty() ? integrator.integrate(task)
                              : integrate_pieces(integrator, task, pieces, piece_ends);
-    outputs.resize(static_cast<std::size_t>(outcome.outputs) * size);
+    outputs.resize(outcome.outputs * task.output_width(size));
+    output_sensitivities.resize(outputs.size() * task.direction_sizes.size());
     occurrences = std::move(events.occurrences);
   }
 };
@@ -249,6 +256,7 @@ void bind_run(py::module_& module) {
       .def_readwrite("slope", &Run::slope)
       .def_readwrite("parameters", &Run::parameters)
       .def_readwrite("times", &Run::times)
+      .def_readwrite("output_rows", &Run::output_rows)
       .def_readwrite("lengths", &Run::lengths)
       .def_readwrite("seeds", &Run::seeds)
       .def_readwrite("sensitivities", &Run::sensitivities)
@@ -273,14 +281,17 @@ void bind_run(py::module_& module) {
            [](const Run& run) {
              return py::make_tuple(to_array(run.final_state), to_array(run.final_sensitivities));
            })
-      .def("take_outputs", [](Run& run) { return release(std::move(run.outputs)); })
+      .def("take_outputs",
+           [](Run& run) {
+             return py::make_tuple(release(std::move(run.outputs)),
+                                   release(std::move(run.output_sensitivities)));
+           })
       .def("take_steps",
            [](Run& run) {
              Trajectory& steps = run.trajectory;
              return py::make_tuple(release(std::move(steps.times)),
                                    release(std::move(steps.states)),
-                                   release(std::move(steps.coefficients[kState])),
-                                   release(std::move(steps.coefficients[kSensitivity])));
+                                   release(std::move(steps.coefficients)));
            })
       .def("occurrences", [](const Run& run) {
         py::list list;

@@ -153,6 +153,10 @@ class Bdf final : public Stepper {
     if (with_new_jacobian) work_.jacobian({&point, 1}, jacobian_.data());
     const bool regular = matrix_.factor(jacobian_.data(), alpha_);
     factored_alpha_ = regular ? alpha_ : 0;
+    if (regular) {
+      matrix_.estimate_noise(jacobian_.data(), scratch_.data());
+      work_.weigh(kState, h_, point.y);
+    }
     rate_ = 1;
     return regular;
   }

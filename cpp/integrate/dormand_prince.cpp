@@ -55,7 +55,7 @@ class DormandPrince final : public Stepper {
         parts_(workspace.directions > 0 ? 2 : 1),
         zeros_(std::max(workspace.size, stages_[kSensitivity].length)),
         errors_(zeros_.size()),
-        jacobian_(parts_ > 1 ? workspace.description.jacobian.entries() : 0) {}
+        jacobian_(workspace.description.jacobian.entries()) {}
 
   void restart(double hint) override {
     proposal = hint > 0 ? hint : first_step();
@@ -64,6 +64,7 @@ class DormandPrince final : public Stepper {
 
   bool attempt(double h) override {
     h_ = h;
+    if (rejected_ && work_.options.peak_share > 0) estimate_noise();
     const double error = find_stages() ? estimate_error() : kInfinity;
     const bool accepted = error < 1;
     const double factor = 0.9 * std::pow(std::max(error, 1e-10), -0.2);
@@ -135,6 +136,15 @@ class DormandPrince final : public Stepper {
       largest = std::max(largest, error);
     }
     return largest;
+  }
+
+  /// A tolerance that follows a variable's own size needs a floor, in case that size is rounding.
+  void estimate_noise() {
+    const Point point = work_.point();
+    work_.jacobian({&point, 1}, jacobian_.data());
+    work_.rounding_errors(jacobian_.data(), errors_.data());
+    combine(errors_.data(), work_.size, {h_}, {errors_.data()});
+    work_.set_noise(errors_.data());
   }
 
   /// Estimates the second derivative from one Euler step (section II.4).

@@ -37,14 +37,7 @@ Integrator::Integrator(System& system, const Options& options, int directions)
       stepper_(make_stepper(work_)),
       starter_(work_),
       step_(work_, *stepper_),
-      switches_(work_),
-      scratch_(work_.blocks[kSensitivity].length) {}
-
-void Integrator::copy_sensitivities(const double* from, double* to) const {
-  const int width = work_.blocks[kSensitivity].width, directions = work_.directions;
-  for (int j = 0; j < work_.size; ++j)
-    std::copy_n(from + j * width, directions, to + j * directions);
-}
+      switches_(work_) {}
 
 void Integrator::load(const Task& task) {
   Block &state = work_.blocks[kState], &block = work_.blocks[kSensitivity];
@@ -58,6 +51,7 @@ void Integrator::load(const Task& task) {
   std::ranges::copy(task.state, state.y.begin());
   std::ranges::fill(state.slope, 0.0);
   std::ranges::copy(task.slope, state.slope.begin());
+  std::ranges::fill(work_.noise, 0.0);
   if (!task.continues) std::ranges::fill(work_.peak, 0.0);
   if (work_.directions == 0) return;
   const auto pad = [&](std::span<const double> from, std::vector<double>& to) {
@@ -82,8 +76,10 @@ Outcome Integrator::integrate(const Task& task) {
   }
   outcome.time = work_.t;
   std::ranges::copy(work_.blocks[kState].y, task.state.begin());
-  if (work_.directions > 0) {
-    copy_sensitivities(work_.blocks[kSensitivity].y.data(), task.sensitivities.data());
+  const Block& block = work_.blocks[kSensitivity];
+  for (int j = 0; j < work_.size && work_.directions > 0; ++j) {
+    std::copy_n(&block.y[j * block.width], work_.directions,
+                &task.sensitivities[j * work_.directions]);
   }
   return outcome;
 }
@@ -178,21 +174,25 @@ void Integrator::move_to(double theta) {
 }
 
 void Integrator::write_outputs(const Task& task, bool has_step) {
-  const std::size_t size = work_.size;
+  const std::size_t rows = task.output_width(work_.size);
   for (int& k = work_.outcome.outputs; k < std::ssize(task.times); ++k) {
     const double t = task.times[k];
     if (work_.horizon > 0 ? t > work_.t : t < work_.t) return;
-    const bool inside = has_step && t != work_.t;
-    const double theta = inside ? (t - step_.start) / step_.h : 1;
-    if (inside) {
-      step_.evaluate(kState, theta, &task.outputs[k * size]);
-    } else {
-      std::ranges::copy(work_.blocks[kState].y, &task.outputs[k * size]);
-    }
-    if (task.output_sensitivities.empty()) continue;
-    if (inside) step_.evaluate(kSensitivity, theta, scratch_.data());
-    copy_sensitivities(inside ? scratch_.data() : work_.blocks[kSensitivity].y.data(),
-                       &task.output_sensitivities[k * size * work_.directions]);
+    const auto write = [&](Part part, int columns, std::span<double> all) {
+      const Block& block = work_.blocks[part];
+      for (std::size_t i = 0; i < rows && !all.empty(); ++i) {
+        const int first =
+            block.width * (task.output_rows.empty() ? static_cast<int>(i) : task.output_rows[i]);
+        const std::span<double> out = all.subspan((k * rows + i) * columns, columns);
+        if (has_step && t != work_.t) {
+          step_.evaluate_entries(part, (t - step_.start) / step_.h, first, out);
+        } else {
+          std::copy_n(&block.y[first], columns, out.begin());
+        }
+      }
+    };
+    write(kState, 1, task.outputs);
+    write(kSensitivity, work_.directions, task.output_sensitivities);
   }
 }
 
@@ -200,17 +200,11 @@ void Integrator::record(Trajectory& trajectory, double reach) {
   const std::vector<double>& y = work_.blocks[kState].y;
   trajectory.times.push_back(work_.t);
   trajectory.states.insert(trajectory.states.end(), y.begin(), y.end());
-  for (const Part part : {kState, kSensitivity}) {
-    const Block& block = work_.blocks[part];
-    if (!trajectory.dense || block.length == 0) return;
-    const double* row = step_.coefficients(part).data();
-    const int columns = part == kState ? 1 : work_.directions;
-    double shrink = 1;
-    for (int power = 0; power <= degree(); ++power, shrink *= reach) {
-      for (int j = 0; j < work_.size; ++j, row += block.width) {
-        for (int k = 0; k < columns; ++k) trajectory.coefficients[part].push_back(shrink * row[k]);
-      }
-    }
+  if (!trajectory.dense) return;
+  const double* coefficient = step_.coefficients(kState).data();
+  double shrink = 1;
+  for (int power = 0; power <= degree(); ++power, shrink *= reach) {
+    for (int j = 0; j < work_.size; ++j) trajectory.coefficients.push_back(shrink * *coefficient++);
   }
 }
 

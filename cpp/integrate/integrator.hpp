@@ -11,9 +11,8 @@ struct Trajectory {
   bool dense = false;          // whether to keep the polynomials
   std::vector<double> times;   // the end of each step
   std::vector<double> states;  // a row for each time
-  /// For each part and step, (degree + 1) x size x (1 or directions): the coefficients of the
-  /// powers of the share of the step, lowest first.
-  std::array<std::vector<double>, 2> coefficients;
+  /// For each step, (degree + 1) x size: the coefficients of the powers of its share, lowest first.
+  std::vector<double> coefficients;
 };
 
 /// Matrices are row-major. Sensitivities are derivatives along `directions` changes of the
@@ -31,8 +30,9 @@ struct Task {
   std::span<const double> direction_sizes;
 
   std::span<const double> times;           // of outputs, in the order in which they are reached
-  std::span<double> outputs;               // times x size
-  std::span<double> output_sensitivities;  // times x size x directions; may be empty
+  std::span<const int> output_rows;        // the variables to put out; empty for all
+  std::span<double> outputs;               // times x rows
+  std::span<double> output_sensitivities;  // times x rows x directions; may be empty
 
   double first_step = 0;  // 0 to have it chosen
   double max_step = kInfinity;
@@ -40,6 +40,10 @@ struct Task {
   bool continues = false;  // whether the variables' peaks carry over from the last task
   Trajectory* trajectory = nullptr;  // appended to
   Events* events = nullptr;
+
+  std::size_t output_width(int size) const {
+    return output_rows.empty() ? size : output_rows.size();
+  }
 };
 
 /// A reusable workspace for one thread. Unless a task `continues`, its result does not depend on
@@ -65,14 +69,12 @@ class Integrator {
   void move_to(double theta);
   void write_outputs(const Task& task, bool has_step);
   void record(Trajectory& trajectory, double reach);
-  void copy_sensitivities(const double* from, double* to) const;
 
   Workspace work_;
   std::unique_ptr<Stepper> stepper_;
   Starter starter_;
   Interpolant step_;
   Switches switches_;
-  std::vector<double> scratch_;
 };
 
 /// Integrates pieces of the given real `lengths` one after the other. Each runs over the system's

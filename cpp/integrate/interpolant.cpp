@@ -45,6 +45,16 @@ void Interpolant::evaluate(Part part, double theta, double* out, int derivative)
   }
 }
 
+void Interpolant::evaluate_entries(Part part, double theta, int first, std::span<double> out) {
+  const double* powers = coefficients(part).data() + first;
+  const int length = work_.blocks[part].length;
+  for (std::size_t i = 0; i < out.size(); ++i) {
+    double sum = 0;
+    for (int k = degree_; k >= 0; --k) sum = sum * theta + powers[k * length + i];
+    out[i] = sum;
+  }
+}
+
 Point Interpolant::point(double theta, int lane) {
   double *y = &values_[lane * work_.size], *slope = &slopes_[lane * work_.size];
   evaluate(kState, theta, y);

@@ -20,6 +20,9 @@ class Interpolant {
   /// A part, or its derivative of some order with respect to time, at a share of the step.
   void evaluate(Part part, double theta, double* out, int derivative = 0);
 
+  /// Some of the entries of a part, from `first` on.
+  void evaluate_entries(Part part, double theta, int first, std::span<double> out);
+
   /// The state at a share of the step. It stays valid until that lane is used again.
   Point point(double theta, int lane = 0);
 

@@ -24,6 +24,15 @@ class IterationMatrix {
   /// Solves in place for a block of right-hand sides.
   void solve(double* real, double* imaginary, int width);
 
+  /// Tells the workspace how far rounding in the equations moves the variables.
+  void estimate_noise(const double* jacobian, double* scratch)
+    requires(!Complex)
+  {
+    work_.rounding_errors(jacobian, scratch);
+    solve(scratch, nullptr, 1);
+    work_.set_noise(scratch);
+  }
+
   /// Forgets the sparse pivot order, so that a result does not depend on earlier tasks.
   void reset() {
     if (sparse_) sparse_->reset();

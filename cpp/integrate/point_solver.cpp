@@ -57,11 +57,10 @@ double PointSolver::linearize() {
   double worst = 0;
   for (int j = 0; j < size; ++j) {
     const int row = structure.equation_of[j], own = structure.differential[j] ? size + j : j;
-    double terms = 0;
+    const double terms = work_.terms(jacobian_.data(), row);
     for (int k = pattern.starts[row]; k < pattern.starts[row + 1]; ++k) {
       const int column = pattern.columns[k];
-      if (column >= 2 * size) continue;
-      terms += std::abs(jacobian_[k] * (column < size ? at.y[column] : at.slope[column - size]));
+
       if (column < size && structure.differential[column]) jacobian_[k] *= delta_;
       if (!is_active(j)) jacobian_[k] = column == own ? 1 : 0;
     }
@@ -111,6 +110,18 @@ double PointSolver::damp(double norm) {
   return kInfinity;
 }
 
+/// An unknown is at least as large as its step. One that is zero and stays so has no size yet, and
+/// must not hold the others back; returns false if there is one.
+bool PointSolver::widen_weights() {
+  bool known = true;
+  for (int j = 0; j < work_.size; ++j) {
+    const bool sizeless = is_active(j) && iterate_[j] == 0 && step_[j] == 0;
+    state_.weights[j] = sizeless ? 0 : 1 / (1 / state_.weights[j] + std::abs(step_[j]));
+    known = known && !sizeless;
+  }
+  return known;
+}
+
 bool PointSolver::newton() {
   const double wanted = 1e-3 * work_.rtol;
   for (int iteration = 0; iteration < kMaxIterations; ++iteration) {
@@ -128,8 +139,9 @@ bool PointSolver::newton() {
       move(1);
       if (evaluate()) return true;
     }
-    const double next = damp(norm);
-    if (next <= wanted) return true;
+    const bool sizes_known = widen_weights();
+    const double next = damp(state_.norm(step_.data()));
+    if (next <= wanted && sizes_known) return true;
     if (next == kInfinity) {  // no progress: fine if only noise is left
       work_.blame(Status::kNoStart, blamed.variable);
       return (backward_error < 1e-10 || norm < work_.rtol) && evaluate();

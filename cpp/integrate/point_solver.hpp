@@ -33,6 +33,7 @@ class PointSolver {
   bool evaluate();
   double linearize();
   bool newton();
+  bool widen_weights();
   double damp(double norm);
   void move(double length);
   bool try_guesses();

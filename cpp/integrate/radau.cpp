@@ -111,7 +111,9 @@ class Radau final : public Stepper {
   bool attempt(double h) override {
     h_ = h;
     predict(kState);
-    if (!prepare_matrices() || !solve_stages(kState)) return retry_after_divergence();
+    if (!prepare_matrices()) return retry_after_divergence();
+    weigh(kState);
+    if (!solve_stages(kState)) return retry_after_divergence();
     double error = estimate_error();
     if (error <= 1 && work_.directions > 0) {
       if (!solve_sensitivities()) return reject(0.5);
@@ -199,6 +201,7 @@ class Radau final : public Stepper {
     const bool regular = real_.factor(jacobian_.data(), kRealEigenvalue / h_) &&
                          complex_.factor(jacobian_.data(), kComplexEigenvalue / h_);
     factored_h_ = regular ? h_ : 0;
+    if (regular) real_.estimate_noise(jacobian_.data(), values_.data());
     return regular;
   }
 

@@ -93,7 +93,7 @@ double Switches::first_excursion(Interpolant& step, int which) {
 void Switches::limit_step(const Interpolant& step, int which) {
   const Pattern& pattern = work_.description.switch_jacobian;
   const int last = pattern.starts[which + 1] - 1;
-  const int time_column = 2 * work_.size + work_.description.varying_parameters;
+  const int time_column = work_.description.time_column();
   if (last < pattern.starts[which] || pattern.columns[last] != time_column) return;
   const auto [least, most] =
       std::minmax({sample(1, which), sample(2, which), sample(3, which), sample(4, which)});
@@ -155,7 +155,7 @@ void Switches::find_delays(Interpolant& step, double theta) {
     } else if (column < 2 * size) {
       speed += gradient_[k] * curvature_[column - size];
       row = &block.slope[(column - size) * width];
-    } else if (column < 2 * size + work_.description.varying_parameters) {
+    } else if (column < work_.description.time_column()) {
       row = &work_.seeds[(column - 2 * size) * width];
     } else {
       speed += gradient_[k];

@@ -35,13 +35,15 @@ struct Switch {
 struct Description {
   int size = 0;
   int parameters = 0;
-  int varying_parameters = 0;  // the first so many have columns in the Jacobians
-  bool is_explicit = false;    // F = y' - f(t, y, p)
+  std::vector<int> varying;  // the parameters that have columns in the Jacobians
+  bool is_explicit = false;  // F = y' - f(t, y, p)
   Pattern jacobian;
   Structure structure;
   std::vector<double> lower, upper;  // where to look for algebraic variables at the start
   std::vector<Switch> switches;
   Pattern switch_jacobian;  // has t as one more column, after p
+
+  int time_column() const { return 2 * size + static_cast<int>(varying.size()); }
 };
 
 /// An evaluator, for one thread at a time. Results come point after point.

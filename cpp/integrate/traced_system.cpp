@@ -43,7 +43,8 @@ TracedModel::TracedModel(Graph& graph, const Equations& equations) {
   const Nodes moving = join({time, equations.variables, equations.slopes});
   Frozen frozen = freeze_discontinuities(graph, equations.residuals, moving);
 
-  const auto varying = std::span(equations.parameters).first(equations.varying_parameters);
+  Nodes varying;
+  for (const int k : equations.varying) varying.push_back(equations.parameters.at(k));
   const Nodes columns = join({equations.variables, equations.slopes, varying});
   const SparseNodes derivatives = jacobian(graph, frozen.outputs, columns);
   const SparseNodes gradients = jacobian(graph, frozen.arguments, join({columns, time}));
@@ -52,11 +53,13 @@ TracedModel::TracedModel(Graph& graph, const Equations& equations) {
   tapes_.emplace_back(graph, inputs, derivatives.nodes);
   tapes_.emplace_back(graph, inputs, frozen.arguments);
   tapes_.emplace_back(graph, inputs, gradients.nodes);
-  calls_back_ = !graph.externals().empty();
+  calls_back_ = !graph.externals().empty() &&
+                std::ranges::any_of(graph.subgraph(equations.residuals).nodes,
+                                    [&](Node node) { return graph[node].op == Op::kCall; });
 
   description.size = size;
   description.parameters = static_cast<int>(equations.parameters.size());
-  description.varying_parameters = equations.varying_parameters;
+  description.varying = equations.varying;
   const auto slope_decides = [&](int column) { return column >= size && column < 2 * size; };
   description.is_explicit = is_identity_in_slopes(derivatives, size) &&
                             std::ranges::none_of(gradients.columns, slope_decides);

@@ -10,7 +10,7 @@ namespace dynopt::integrate {
 struct Equations {
   Node time = -1;
   Nodes variables, slopes, parameters, residuals;
-  int varying_parameters = 0;        // the first so many parameters can have sensitivities
+  std::vector<int> varying;          // which of the parameters can have sensitivities
   std::vector<double> lower, upper;  // as in Description
 };
 

@@ -33,9 +33,10 @@ Workspace::Workspace(System& evaluator, Options settings, int direction_count)
       highest_index(std::ranges::max(structure.index)),
       rtol(std::ranges::min(options.rtol)),
       blocks{Block(size, 1), Block(size, padded(directions))},
-      seeds(description.varying_parameters * padded(directions)),
+      seeds(description.varying.size() * padded(directions)),
       direction_sizes(padded(directions), 1.0),
-      peak(size) {}
+      peak(size),
+      noise(size) {}
 
 bool Workspace::residual(std::span<const Point> points, double* values) {
   system.residual(points, values);
@@ -128,6 +129,36 @@ void Workspace::weigh(Part part, double h, const double* final_y) {
       }
     }
   });
+}
+
+double Workspace::terms(const double* jacobian_values, int row) const {
+  const Pattern& pattern = description.jacobian;
+  const Block& state = blocks[kState];
+  double sum = 0;
+  for (int k = pattern.starts[row]; k < pattern.starts[row + 1]; ++k) {
+    const int column = pattern.columns[k];
+    const double value = column < size ? state.y[column]
+                         : column < 2 * size
+                             ? state.slope[column - size]
+                             : system.parameters[description.varying[column - 2 * size]];
+    sum += std::abs(jacobian_values[k] * value);
+  }
+  return sum;
+}
+
+void Workspace::rounding_errors(const double* jacobian_values, double* errors) const {
+  double share = 0;  // irregular, so that the errors of like equations do not cancel
+  for (int row = 0; row < size; ++row) {
+    share += share < 0.382 ? 0.618 : -0.382;
+    errors[row] = kEpsilon * (0.5 + share) * terms(jacobian_values, row);
+  }
+}
+
+void Workspace::set_noise(const double* effects) {
+  for (int j = 0; j < size; ++j) {
+    const bool usable = structure.index[j] == 1 && std::isfinite(effects[j]);
+    noise[j] = usable ? std::max(8 * std::abs(effects[j]), 0.1 * noise[j]) : 0;
+  }
 }
 
 double Workspace::first_step() const {

@@ -54,11 +54,17 @@ struct Workspace {
 
   double tolerance(int variable, double magnitude) const {
     constexpr double kLeast = 1e-140;  // keeps the squares of weighted errors finite
-    return options.atol[variable] + kLeast +
+    return options.atol[variable] + kLeast + noise[variable] +
            options.rtol[variable] * std::max(magnitude, options.peak_share * peak[variable]);
   }
   /// Sets a part's weights for a step of h that ends near `final_y`. The state's must be set first.
   void weigh(Part part, double h, const double* final_y);
+  /// The sum of the magnitudes of the terms of one equation at the present point.
+  double terms(const double* jacobian_values, int row) const;
+  /// A plausible rounding error of each equation, and then the floor that its effect on the
+  /// variables, which the caller works out, puts under the tolerances.
+  void rounding_errors(const double* jacobian_values, double* errors) const;
+  void set_noise(const double* effects);
   /// A cautious first step, from how fast the variables start to move.
   double first_step() const;
 
@@ -85,6 +91,7 @@ struct Workspace {
   std::vector<double> seeds;            // d p / d direction, in rows like the sensitivities
   std::vector<double> direction_sizes;  // how large a change along each direction is typical
   std::vector<double> peak;             // the largest |y| so far
+  std::vector<double> noise;            // errors that no step size can remove
   Outcome outcome;
 };
 

@@ -24,7 +24,7 @@ class TracedModel:
         variables: ArrayLike,
         slopes: ArrayLike,
         parameters: ArrayLike,
-        varying_parameters: int,
+        varying: ArrayLike,
         residuals: ArrayLike,
         lower: ArrayLike,
         upper: ArrayLike,
@@ -73,6 +73,7 @@ class Run:
     slope: ArrayLike
     parameters: ArrayLike
     times: ArrayLike
+    output_rows: ArrayLike
     lengths: ArrayLike
     """If given, each row of `parameters` holds for one piece of that length."""
     seeds: ArrayLike
@@ -99,8 +100,10 @@ class Run:
     def final(self) -> tuple[Floats, Floats]:
         """The variables and their sensitivities where the integration ended."""
 
-    def take_outputs(self) -> Floats: ...
-    def take_steps(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """End times, end values, and the polynomials of the variables and their sensitivities."""
+    def take_outputs(self) -> tuple[Floats, Floats]:
+        """The values at the times reached, and their sensitivities."""
+
+    def take_steps(self) -> tuple[Floats, Floats, Floats]:
+        """End times, end values and polynomials."""
 
     def occurrences(self) -> list[tuple[int, float, Floats]]: ...

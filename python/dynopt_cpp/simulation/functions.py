@@ -25,7 +25,7 @@ def traced_model(trace: Trace) -> _core.integrate.TracedModel:
     residuals = trace.outputs if rest else graph.map(Op.SUBTRACT, slopes, trace.outputs)
     unbounded = np.full(len(y), np.inf)
     return _core.integrate.TracedModel(
-        graph, int(time), y, slopes, (), 0, residuals, -unbounded, unbounded
+        graph, int(time), y, slopes, (), (), residuals, -unbounded, unbounded
     )
 
 

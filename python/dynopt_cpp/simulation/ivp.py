@@ -224,8 +224,8 @@ class _Solve:
 
     def _values(self, run: _core.integrate.Run) -> dict[str, Any]:
         request, size = self.request, len(self.request.y0)
-        outputs = run.take_outputs().reshape(-1, size)
-        ends, states, coefficients, _ = run.take_steps()
+        outputs = run.take_outputs()[0].reshape(-1, size)
+        ends, states, coefficients = run.take_steps()
         first = outputs[0] if request.t_eval is None and len(outputs) else request.y0
         if not len(ends) and request.span[0] == request.span[1]:
             ends, states = np.array(request.span[1:]), first
