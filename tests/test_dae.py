@@ -83,7 +83,7 @@ def test_index_two(method, trace):
     )
     assert_allclose(result.y, [np.sin(times), np.cos(times)], atol=1e-5)
     wrong = dy.solve_dae(residual, (0, 3), [1, 0], None, method, trace=trace)
-    assert wrong.message == "y[0] is not free at t = 0: the constraints require it to be 0"
+    assert wrong.message == "y[0] is not free at t = 0: by the constraints it must be 0"
 
 
 @both_paths

@@ -46,9 +46,9 @@ class Bdf final : public Stepper {
 
   void restart(double hint) override {
     // The slopes of algebraic variables are not known, so their first step goes unchecked.
-    const bool unchecked = std::ranges::count(work_.structure.differential, 0) > 0;
+
     proposal = hint > 0 ? hint : std::sqrt(work_.rtol) * work_.first_step();
-    if (unchecked) proposal = std::min(proposal, 1e-6 * std::abs(work_.horizon));
+    if (work_.has_algebraics) proposal = std::min(proposal, 1e-6 * std::abs(work_.horizon));
     order_ = 1;
     steps_ = steps_at_order_ = steps_at_length_ = failures_ = 0;
     factored_alpha_ = 0;
@@ -154,7 +154,7 @@ class Bdf final : public Stepper {
     const bool regular = matrix_.factor(jacobian_.data(), alpha_);
     factored_alpha_ = regular ? alpha_ : 0;
     if (regular) {
-      matrix_.estimate_noise(jacobian_.data(), scratch_.data());
+      matrix_.estimate_noise(jacobian_.data(), alpha_, scratch_.data());
       work_.weigh(kState, h_, point.y);
     }
     rate_ = 1;

@@ -142,9 +142,7 @@ class DormandPrince final : public Stepper {
   void estimate_noise() {
     const Point point = work_.point();
     work_.jacobian({&point, 1}, jacobian_.data());
-    work_.rounding_errors(jacobian_.data(), errors_.data());
-    combine(errors_.data(), work_.size, {h_}, {errors_.data()});
-    work_.set_noise(errors_.data());
+    work_.set_state_noise(jacobian_.data(), 1 / h_, errors_.data());
   }
 
   /// Estimates the second derivative from one Euler step (section II.4).

@@ -25,12 +25,13 @@ class IterationMatrix {
   void solve(double* real, double* imaginary, int width);
 
   /// Tells the workspace how far rounding in the equations moves the variables.
-  void estimate_noise(const double* jacobian, double* scratch)
+  void estimate_noise(const double* jacobian, double shift, double* scratch)
     requires(!Complex)
   {
-    work_.rounding_errors(jacobian, scratch);
+    work_.set_state_noise(jacobian, shift, scratch);
+    if (!work_.has_algebraics) return;
     solve(scratch, nullptr, 1);
-    work_.set_noise(scratch);
+    work_.set_algebraic_noise(scratch);
   }
 
   /// Forgets the sparse pivot order, so that a result does not depend on earlier tasks.

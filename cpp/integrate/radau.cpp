@@ -201,7 +201,7 @@ class Radau final : public Stepper {
     const bool regular = real_.factor(jacobian_.data(), kRealEigenvalue / h_) &&
                          complex_.factor(jacobian_.data(), kComplexEigenvalue / h_);
     factored_h_ = regular ? h_ : 0;
-    if (regular) real_.estimate_noise(jacobian_.data(), values_.data());
+    if (regular) real_.estimate_noise(jacobian_.data(), kRealEigenvalue / h_, values_.data());
     return regular;
   }
 

@@ -7,6 +7,8 @@
 namespace dynopt::integrate {
 namespace {
 
+constexpr double kNoiseMargin = 8;
+
 int padded(int directions) { return directions <= 1 ? directions : (directions + 3) / 4 * 4; }
 
 }  // namespace
@@ -30,6 +32,7 @@ Workspace::Workspace(System& evaluator, Options settings, int direction_count)
       options(std::move(settings)),
       size(description.size),
       directions(direction_count),
+      has_algebraics(std::ranges::count(structure.differential, 0) > 0),
       highest_index(std::ranges::max(structure.index)),
       rtol(std::ranges::min(options.rtol)),
       blocks{Block(size, 1), Block(size, padded(directions))},
@@ -146,18 +149,30 @@ double Workspace::terms(const double* jacobian_values, int row) const {
   return sum;
 }
 
-void Workspace::rounding_errors(const double* jacobian_values, double* errors) const {
+// The full effect on a state would be far too large: in a fast equilibrium, the rounding errors of
+// the balances cancel exactly.
+void Workspace::set_state_noise(const double* jacobian_values, double shift, double* errors) {
+  const Pattern& pattern = description.jacobian;
   double share = 0;  // irregular, so that the errors of like equations do not cancel
-  for (int row = 0; row < size; ++row) {
+  for (int j = 0; j < size; ++j) {
+    const int row = structure.equation_of[j];
+    const double error = kEpsilon * terms(jacobian_values, row);
     share += share < 0.382 ? 0.618 : -0.382;
-    errors[row] = kEpsilon * (0.5 + share) * terms(jacobian_values, row);
+    errors[row] = structure.differential[j] ? 0 : (0.5 + share) * error;
+    if (!structure.differential[j]) continue;
+    double diagonal = 0;
+    for (int k = pattern.starts[row]; k < pattern.starts[row + 1]; ++k) {
+      if (pattern.columns[k] == j) diagonal += std::abs(jacobian_values[k]);
+      if (pattern.columns[k] == size + j) diagonal += std::abs(shift * jacobian_values[k]);
+    }
+    noise[j] = structure.regular && diagonal > 0 ? kNoiseMargin * error / diagonal : 0;
   }
 }
 
-void Workspace::set_noise(const double* effects) {
+void Workspace::set_algebraic_noise(const double* effects) {
   for (int j = 0; j < size; ++j) {
-    const bool usable = structure.index[j] == 1 && std::isfinite(effects[j]);
-    noise[j] = usable ? std::max(8 * std::abs(effects[j]), 0.1 * noise[j]) : 0;
+    if (structure.differential[j] || structure.index[j] > 1 || !std::isfinite(effects[j])) continue;
+    noise[j] = std::max(kNoiseMargin * std::abs(effects[j]), 0.1 * noise[j]);
   }
 }
 

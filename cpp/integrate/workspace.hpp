@@ -61,10 +61,11 @@ struct Workspace {
   void weigh(Part part, double h, const double* final_y);
   /// The sum of the magnitudes of the terms of one equation at the present point.
   double terms(const double* jacobian_values, int row) const;
-  /// A plausible rounding error of each equation, and then the floor that its effect on the
-  /// variables, which the caller works out, puts under the tolerances.
-  void rounding_errors(const double* jacobian_values, double* errors) const;
-  void set_noise(const double* effects);
+  /// Puts a floor under each state's tolerance, at the rounding of its own equation in a step with
+  /// y' = shift y + ... For the other equations, writes plausible rounding errors to `errors`.
+  void set_state_noise(const double* jacobian_values, double shift, double* errors);
+  /// The same for the algebraic variables, from the effect that those errors have on them.
+  void set_algebraic_noise(const double* effects);
   /// A cautious first step, from how fast the variables start to move.
   double first_step() const;
 
@@ -80,6 +81,7 @@ struct Workspace {
   const Structure& structure;
   Options options;
   int size, directions;
+  bool has_algebraics;
   int highest_index;
   double rtol;  // the tightest
 

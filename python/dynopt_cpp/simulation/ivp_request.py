@@ -39,7 +39,7 @@ def with_arguments(function: Any, args: Any, name: str) -> Callable[..., Any]:
     if not callable(function):
         raise ModelError(f"{name} must be callable, not {function!r}")
     if args is None:
-        return function  # type: ignore[no-any-return]
+        return function
     try:
         extra = tuple(args)
     except TypeError as error:
@@ -133,7 +133,11 @@ def _event_function(event: Any, args: Any, may_take_slope: bool) -> Callable[...
 
 def _event_kind(event: Any) -> tuple[int, int]:
     terminal = getattr(event, "terminal", None) or 0
-    if not isinstance(terminal, int | float | np.number | np.bool_) or terminal < 0 or terminal % 1:
+    if (
+        not isinstance(terminal, int | float | np.number | np.bool_)
+        or terminal < 0
+        or float(terminal) % 1
+    ):
         raise ModelError(f"an event's `terminal` must be a boolean or a count, not {terminal!r}")
     direction = numbers(getattr(event, "direction", 0), (), "an event's `direction`")[0]
     return int(np.sign(direction)), min(int(terminal), 2**31 - 1)

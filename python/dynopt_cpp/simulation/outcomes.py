@@ -86,7 +86,7 @@ def explain(outcome: _core.integrate.Outcome, time: float, names: Names) -> str:
         )
     if status == Status.INCONSISTENT:
         return (
-            f"{variable} is not free {when}: the constraints require it to be "
+            f"{variable} is not free {when}: by the constraints it must be "
             f"{round(outcome.value, 14) + 0.0:.9g}"
         )
     return (
