@@ -222,7 +222,9 @@ def test_a_late_clock(integrator, t0):
     sol = p.simulate({u: lambda t: math.cos(t - t0) if t < t0 + 8 else 0}, integrator)
     t = sol.t - t0
     assert sol.success and sol.stats["steps"] < 2000
-    assert_allclose(sol[x][t < 8], np.sin(t[t < 8]), atol=3e-7)
+    smooth = (t > 1e-4) & (t < 8)  # the first steps are as short as the ticks of the late clock
+    assert sol[x][0] == 0
+    assert_allclose(sol[x][smooth], np.sin(t[smooth]), atol=3e-7)
     assert_allclose(sol[w], np.sin(2 * sol.t), atol=1e-4)
 
 

@@ -115,6 +115,9 @@ def _curves(leg: Leg, run: _core.integrate.Run, last: Floats) -> tuple[Piecewise
         values[: dynamics.unknowns, part] = at_nodes.transpose(2, 0, 1)
         if len(dynamics.controls):
             values[dynamics.unknowns :, part] = _controls(leg, piece[kept[part]], places[part])
+
+    if kept[0] > 0:  # the first steps were too short for the clock
+        values[: dynamics.unknowns, 0, 0] = coefficients[0, 0, : dynamics.unknowns]
     return Piecewise(mesh, nodes, values), peaks
 
 
