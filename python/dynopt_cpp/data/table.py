@@ -96,6 +96,19 @@ class Table(Mapping[str, Floats]):
         origin = self._columns[0].origin
         return f"<Table of {len(origin.lines)} rows from {origin.source}: {', '.join(self)}>"
 
+    def _in_unit(self, time_unit: str | None) -> "Table":
+        return Table(self._numbers, time_unit or self._time_unit, self._start, self._day_first)
+
+    def _times(self, name: str, t0: float) -> Floats:
+        """A time column on a model's clock, converted if its header states another unit."""
+        column, values = self._column(name), self[name]
+        if _holds_moments(column):
+            return t0 + values
+        named = _UNIT_IN_NAME.search(tidy(column.name)[:200])
+        stated = seconds_per(column.unit) or seconds_per("".join(named.groups("") if named else ""))
+        wanted = seconds_per(self._time_unit or "")
+        return values * stated / wanted if stated and wanted and stated != wanted else values
+
     def _column(self, name: str) -> Column:
         matches = self._matches(str(name))
         if len(matches) == 1:

@@ -1,0 +1,138 @@
+"""How the fitted outputs and the unknowns can move while the model's equations still hold.
+
+The directions are the null space of the collocation equations and all their side conditions, so
+they are as well conditioned as the boundary value problem itself. Integrating sensitivities
+forward would lose them on unstable models (Bock, 1983).
+"""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from dynopt_cpp import _core
+from dynopt_cpp.arrays import Floats, Ints
+from dynopt_cpp.estimation.joint import Joint
+from dynopt_cpp.model.statement import Model
+from dynopt_cpp.results.piecewise import Piecewise
+from dynopt_cpp.results.sensitivity import chain_rule
+from dynopt_cpp.results.trajectory import Trajectory
+from dynopt_cpp.transcription.collocation import Collocated
+from dynopt_cpp.transcription.element import basis_of
+from dynopt_cpp.transcription.guess import first_guess
+from dynopt_cpp.transcription.horizon import Horizon
+from dynopt_cpp.transcription.scaled import scale
+from dynopt_cpp.transcription.scaling import guessed_sizes
+
+_ROUNDING = 1e-10  # of an unknown's size, along a direction of unit size
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """Slopes along the free directions, which are the columns; each direction has unit size.
+
+    The unknowns are the parameters, then the initial values that are not stated. A limit is
+    `slack + limit_slopes @ z >= 0`; it bounds the unknown `limit_owners`, or is a constraint (-1).
+    """
+
+    output_slopes: Floats  # of each sample over its sigma
+    names: list[str]
+    values: Floats
+    lower: Floats
+    upper: Floats
+    slopes: Floats
+    slack: Floats
+    limit_slopes: Floats
+    limit_owners: Ints
+    limit_texts: list[str]
+
+
+def linearize(joint: Joint, trajectory: Trajectory) -> Linearization | None:
+    """The linearization at a solution, or None if the model is not finite there."""
+    model = joint.constrained
+    constants = model.constants.guess
+    program = _program(model, trajectory)
+    guess, sizes = guessed_sizes(first_guess(model, constants, trajectory), constants)
+    scaled = scale(program, guess, sizes)
+    scaled.install(program)
+    nlp, structure = program.nlp, program.nlp.structure
+    jacobian = nlp.derivatives(scaled.x)[1]
+    rows, columns = structure.jacobian_rows, structure.jacobian_columns
+    labels = structure.variable_stage, structure.constraint_stage, structure.dependent
+    abd = _core.linalg.Abd(
+        rows, columns, *labels, structure.defining, nlp.row_lower == nlp.row_upper
+    )
+    if not scaled.finite or not abd.factor(jacobian):
+        return None
+    basis = abd.null_space()
+    basis = basis / np.abs(basis).max(axis=0, initial=0)
+    directions = scaled.variables[:, None] * basis
+
+    free = np.flatnonzero(model.initial < 0)
+    starts = program.layout.table[0, program.element.columns.start][free]
+    places = np.concatenate([program.layout.border[: len(model.parameters)], starts])
+    names = model.parameters.labels + [f"initial {model.states.labels[k]}" for k in free]
+    slopes = np.where(np.abs(basis[places]) > _ROUNDING, directions[places], 0.0)
+    values, lower, upper = (
+        scaled.natural(scaled.x)[places],
+        program.lower[places],
+        program.upper[places],
+    )
+
+    limits = [
+        (side * (values[k] - bound[k]), side * slopes[k], k, f"{word} bound {bound[k]:g}")
+        for side, bound, word in ((1, lower, "lower"), (-1, upper, "upper"))
+        for k in np.flatnonzero(np.isfinite(bound)).tolist()
+    ]
+    residuals = nlp.values(scaled.x)[1]
+    for row, stated in zip(program.condition_rows, model.conditions.statements, strict=True):
+        if stated.sign != "==":
+            side, entries = (1 if stated.sign == ">=" else -1), rows == row
+            slope = side * jacobian[entries] @ basis[columns[entries]]
+            slope[np.abs(slope) <= _ROUNDING] = 0
+            limits.append((side * residuals[row], slope, -1, stated.cite(model.scope)))
+    return Linearization(
+        output_slopes=_output_slopes(joint, program, scaled.natural(scaled.x), directions),
+        names=names,
+        values=values,
+        lower=lower,
+        upper=upper,
+        slopes=slopes,
+        slack=np.array([limit[0] for limit in limits]),
+        limit_slopes=np.array([limit[1] for limit in limits]).reshape(len(limits), basis.shape[1]),
+        limit_owners=np.array([limit[2] for limit in limits], int),
+        limit_texts=[limit[3] for limit in limits],
+    )
+
+
+def _program(model: Model, trajectory: Trajectory) -> Collocated:
+    """The collocation equations that the trajectory solves; Radau's if it came from shooting."""
+    curves, ends = trajectory.curves, trajectory.boundaries
+    points = max(len(curves.nodes) - 1, 1)
+    basis = basis_of("legendre", points)
+    if len(basis.nodes) != len(curves.nodes) or not np.allclose(basis.nodes, curves.nodes):
+        basis = basis_of("radau", points)
+    mesh = []
+    for start, end in pairwise(ends):
+        shares = (curves.mesh - start) / (end - start)
+        mesh.append(np.unique([0, *shares[(shares > 1e-11) & (shares < 1 - 1e-11)], 1]))
+    program = Collocated(Horizon.of(model, model.constants.guess), basis, tuple(mesh))
+    program.set_constants(model.constants.guess)
+    return program
+
+
+def _output_slopes(joint: Joint, program: Collocated, x: Floats, directions: Floats) -> Floats:
+    model, base = program.model, program.decode(x)
+    parameters = program.layout.border[: len(model.parameters)]
+    changes = []
+    for direction in directions.T:
+        curves = Piecewise(0 * base.curves.mesh, base.curves.nodes, program.curves(direction))
+        fixed = np.append(direction[parameters], np.zeros(len(model.constants)))
+        changes.append(replace(base, curves=curves, fixed=fixed, boundaries=0 * base.boundaries))
+    blocks = []
+    for replica in joint.replicas:
+        for series in replica.run.series:
+            node, t = replica.image([series.node]), replica.clock.shared(series.t)
+            slopes = [chain_rule(model, base, change, node, t)[0] for change in changes]
+            blocks.append((np.reshape(slopes, (len(changes), len(t))) / series.sigma).T)
+    return np.vstack(blocks)
