@@ -1,0 +1,1 @@
+"""Many solves of one problem, on threads, processes or a cluster."""
