@@ -1,6 +1,7 @@
 """The look that all figures share: a grid of panels under a title."""
 
 import textwrap
+from functools import partial
 from typing import Any
 
 from dynopt_cpp.extras import need
@@ -19,8 +20,15 @@ def new_figure(rows: int, columns: int, title: str, trouble: str = "") -> Any:
     height = max(1.75 * rows, 2.8) + 0.4 + 0.2 * len(lines)
     figure = pyplot.figure(figsize=(width, height), layout="constrained")
     colour = _FAILURE if trouble else "black"
+    # A notebook would show the figure twice: as the cell's value, and as one still open.
+    figure._repr_mimebundle_ = partial(_close_when_shown, figure)
     figure.suptitle(plain("\n".join(lines)), fontsize=10, color=colour)
     return figure
+
+
+def _close_when_shown(figure: Any, **options: Any) -> None:
+    if "inline" in need("matplotlib", "plot").get_backend():
+        need("matplotlib.pyplot", "plot").close(figure)
 
 
 def dress(axes: Any, label: str) -> None:

@@ -47,30 +47,33 @@ def plot_solution(
     """
     t = sample_times(solution)
     panels = [_panel(solution, key, t) for key in variables] or _all_panels(solution, t)
-    drawers = [_draw_mesh] if diagnostics or not panels else []
-    count = len(panels) + len(drawers)
-    has_log = diagnostics and len(solution.stats.get("log", ())) > 0
-    columns = 1 if count + has_log <= 4 else 2 if count + has_log <= 10 else 3
-    rows = -(-(count + has_log) // columns)
-    title = f"{solution.status}, objective {solution.objective:.7g}"
-    figure = new_figure(rows, columns, title, "" if solution.success else solution.message)
-    grid = figure.add_gridspec(rows, columns)
-    first = None
-    for k in range(count):
-        axes = figure.add_subplot(grid[k % rows, k // rows], sharex=first)
+    columns = 1 if len(panels) <= 4 else 2 if len(panels) <= 10 else 3
+    rows = max(-(-len(panels) // columns), 1)
+    title = solution.status
+    if solution.objective != 0 and np.isfinite(solution.objective):
+        title += f", objective {solution.objective:.7g}"
+    elif solution.success:
+        title = solution.message[:70]
+    trouble = "" if solution.success else solution.message
+    if diagnostics:
+        figure = new_figure(max(rows, 2), columns + 1, title, trouble)
+        main, side = figure.subfigures(1, 2, width_ratios=[columns, 1.1])
+        above, below = side.subplots(2)
+        _draw_mesh(above, solution)
+        _draw_convergence(below, solution)
+    else:
+        main = figure = new_figure(rows, columns, title, trouble)
+    grid, first = main.add_gridspec(rows, columns), None
+    for k, panel in enumerate(panels):
+        column, row = divmod(k, rows)
+        row += max(0, (column + 1) * rows - len(panels))  # every column ends at the time axis
+        axes = main.add_subplot(grid[row, column], sharex=first)
         first = first or axes
-        if k < len(panels):
-            _draw_panel(axes, solution, panels[k], t)
-        else:
-            _draw_mesh(axes, solution)
-        if k % rows == rows - 1 or k == count - 1:
-            axes.set_xlabel("time")
-        else:
-            axes.tick_params(labelbottom=False)
+        _draw_panel(axes, solution, panel, t)
+        axes.set_xlabel("time" if row == rows - 1 else "")
+        axes.tick_params(labelbottom=row == rows - 1)
         axes.margins(x=0.01)
-    if has_log:
-        _draw_convergence(figure.add_subplot(grid[count % rows, count // rows]), solution)
-    figure.align_ylabels()
+    main.align_ylabels()
     if path is not None:
         figure.savefig(path, dpi=150)
     return figure
@@ -135,8 +138,7 @@ def _draw_panel(axes: Any, solution: Solution, panel: _Panel, t: Floats) -> None
     else:
         _draw_family(axes, t, values, panel.names)
     if np.isnan(values).all():
-        axes.text(0.5, 0.5, "no values", color=GREY, ha="center", transform=axes.transAxes)
-        axes.set_yticks([])
+        _draw_nothing(axes)
         return
     low, high = np.nanmin(values), np.nanmax(values)
     size = max(abs(low), abs(high))
@@ -179,24 +181,32 @@ def _draw_mesh(axes: Any, solution: Solution) -> None:
     if len(mesh) <= 300:
         edge = axes.get_xaxis_transform()
         axes.plot(mesh, 0 * mesh, marker=2, linestyle="", color=GREY, transform=edge)
+    axes.set_xlabel("time")
 
 
 def _draw_convergence(axes: Any, solution: Solution) -> None:
-    log = np.asarray(solution.stats["log"], float)
+    log = np.array([line[1:3] for line in solution.stats.get("log", ())], float).reshape(-1, 2)
     dress(axes, "convergence")
-    series = {"violation": log[:, 1], "optimality": log[:, 2]}
+    series = {"violation": log[:, 0], "optimality": log[:, 1]}
     _draw_decades(axes, np.arange(len(log)), series, "default")
     axes.set_xlabel("iteration")
     axes.xaxis.get_major_locator().set_params(integer=True)
 
 
 def _draw_decades(axes: Any, x: Any, series: dict[str, Floats], style: str) -> None:
-    axes.set_prop_cycle(color=COLOURS)
-    lines = [
-        axes.plot(x, np.clip(np.nan_to_num(y, nan=1e30), 1e-17, 1e30), drawstyle=style)[0]
-        for y in series.values()
-    ]
-    low, high = axes.dataLim.intervaly
-    axes.set(yscale="log", ylim=(low / 4, high * 4))
+    shown = np.array(list(series.values()))
+    shown[~((shown > 0) & (shown < 1e100))] = np.nan
+    if np.isnan(shown).all():
+        _draw_nothing(axes)
+        return
+    decades = np.log10([np.nanmin(shown) / 1.5, np.nanmax(shown) * 1.5])
+    axes.set(yscale="log", ylim=(10 ** np.floor(decades[0]), 10 ** np.ceil(decades[1])))
     axes.minorticks_off()
-    legend(axes, lines, list(series))
+    axes.set_prop_cycle(color=COLOURS)
+    axes.plot(x, shown.T, drawstyle=style, label=list(series))
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=8)
+
+
+def _draw_nothing(axes: Any) -> None:
+    axes.text(0.5, 0.5, "no values", color=GREY, ha="center", transform=axes.transAxes)
+    axes.set_yticks([])
