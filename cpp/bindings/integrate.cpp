@@ -261,6 +261,7 @@ void bind_run(py::module_& module) {
       .def_readwrite("seeds", &Run::seeds)
       .def_readwrite("sensitivities", &Run::sensitivities)
       .def_readwrite("direction_sizes", &Run::direction_sizes)
+      .def("pad_polynomials", [](Run& run, unsigned columns) { run.trajectory.padding = columns; })
       .def_readwrite("keeps_steps", &Run::keeps_steps)
       .def_readwrite("event_function", &Run::event_function)
       .def_readwrite("event_kinds", &Run::event_kinds)

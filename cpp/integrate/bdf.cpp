@@ -44,6 +44,8 @@ class Bdf final : public Stepper {
         scratch_(std::max(workspace.size, histories_[kSensitivity].length)),
         jacobian_(workspace.description.jacobian.entries()) {}
 
+  void reset() override { matrix_.reset(); }
+
   void restart(double hint) override {
     // The slopes of algebraic variables are not known, so their first step goes unchecked.
 
@@ -52,7 +54,7 @@ class Bdf final : public Stepper {
     order_ = 1;
     steps_ = steps_at_order_ = steps_at_length_ = failures_ = 0;
     factored_alpha_ = 0;
-    matrix_.reset();
+
     needs_jacobian_ = true;
   }
 

@@ -28,6 +28,15 @@ System& checked(System& system, const Options& options) {
   return system;
 }
 
+/// Room for `count` more values. Untouched memory is free but a copy is not, so growth is steep.
+double* extend(std::vector<double>& values, std::size_t count) {
+  constexpr std::size_t kLargest = 1 << 25;  // beyond this, ordinary doubling
+  const std::size_t size = values.size() + count;
+  if (size > values.capacity()) values.reserve(std::max(std::min(32 * size, kLargest), 2 * size));
+  values.resize(size);
+  return &values[size - count];
+}
+
 double resolution(double t) { return 4 * kEpsilon * std::abs(t); }
 
 }  // namespace
@@ -52,7 +61,11 @@ void Integrator::load(const Task& task) {
   std::ranges::fill(state.slope, 0.0);
   std::ranges::copy(task.slope, state.slope.begin());
   std::ranges::fill(work_.noise, 0.0);
-  if (!task.continues) std::ranges::fill(work_.peak, 0.0);
+  if (!task.continues) {
+    std::ranges::fill(work_.peak, 0.0);
+    stepper_->reset();
+    starter_.reset();
+  }
   if (work_.directions == 0) return;
   const auto pad = [&](std::span<const double> from, std::vector<double>& to) {
     std::ranges::fill(to, 0.0);
@@ -197,14 +210,15 @@ void Integrator::write_outputs(const Task& task, bool has_step) {
 }
 
 void Integrator::record(Trajectory& trajectory, double reach) {
-  const std::vector<double>& y = work_.blocks[kState].y;
+  const int size = work_.size;
   trajectory.times.push_back(work_.t);
-  trajectory.states.insert(trajectory.states.end(), y.begin(), y.end());
+  std::ranges::copy(work_.blocks[kState].y, extend(trajectory.states, size));
   if (!trajectory.dense) return;
-  const double* coefficient = step_.coefficients(kState).data();
+  const double* coefficients = step_.coefficients(kState).data();
   double shrink = 1;
   for (int power = 0; power <= degree(); ++power, shrink *= reach) {
-    for (int j = 0; j < work_.size; ++j) trajectory.coefficients.push_back(shrink * *coefficient++);
+    double* row = extend(trajectory.coefficients, size + trajectory.padding);
+    combine(row, size, {shrink}, {coefficients + power * size});
   }
 }
 

@@ -9,9 +9,11 @@ namespace dynopt::integrate {
 /// Every step of an integration. This is the one output that allocates.
 struct Trajectory {
   bool dense = false;          // whether to keep the polynomials
+  int padding = 0;             // spare columns after the variables in the polynomials
   std::vector<double> times;   // the end of each step
   std::vector<double> states;  // a row for each time
-  /// For each step, (degree + 1) x size: the coefficients of the powers of its share, lowest first.
+  /// For each step, (degree + 1) x (size + padding): the coefficients of the powers of its share,
+  /// lowest first.
   std::vector<double> coefficients;
 };
 
@@ -37,7 +39,7 @@ struct Task {
   double first_step = 0;  // 0 to have it chosen
   double max_step = kInfinity;
   double horizon = 0;      // the length of the whole simulation, if this task is only a piece of it
-  bool continues = false;  // whether the variables' peaks carry over from the last task
+  bool continues = false;  // whether peaks and pivot orders carry over from the last task
   Trajectory* trajectory = nullptr;  // appended to
   Events* events = nullptr;
 

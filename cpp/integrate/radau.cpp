@@ -98,13 +98,17 @@ class Radau final : public Stepper {
         stage_jacobians_(workspace.directions > 0 ? kLanes * entries_ : 0),
         newton_tolerance_(newton_tolerance(workspace)) {}
 
+  void reset() override {
+    real_.reset();
+    complex_.reset();
+  }
+
   void restart(double hint) override {
     proposal = hint > 0 ? hint : work_.first_step();
     accepted_h_ = factored_h_ = 0;
     needs_jacobian_ = true;
     rejected_ = fresh_jacobian_ = false;
-    real_.reset();
-    complex_.reset();
+
     for (Stages& stages : stages_) stages.rate = 1;
   }
 

@@ -33,7 +33,7 @@ bool Starter::settle() {
   delta_ = 0;
   work_.estimated = false;
   if (!solver_) return settle_explicit(kState);
-  solver_->reset();
+
   if (!work_.structure.regular) return settle_by_euler_steps(*solver_);
   if (solver_->solve(work_.t, 0)) return true;
   // The matrix of the slopes may be singular in its values though not in its pattern.

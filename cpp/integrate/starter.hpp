@@ -14,6 +14,10 @@ class Starter {
   /// The same for the sensitivities, after `settle`.
   bool settle_sensitivities();
 
+  void reset() {
+    if (solver_) solver_->reset();
+  }
+
  private:
   bool settle_explicit(Part part);
   bool settle_by_euler_steps(PointSolver& solver);

@@ -11,6 +11,9 @@ class Stepper {
  public:
   virtual ~Stepper() = default;
 
+  /// Forgets the pivot orders, so that a result does not depend on earlier tasks.
+  virtual void reset() {}
+
   /// Forgets the past and proposes a first step: `hint` if it is positive and suits the method.
   virtual void restart(double hint) = 0;
 

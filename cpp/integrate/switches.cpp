@@ -7,6 +7,9 @@ namespace dynopt::integrate {
 Switches::Switches(Workspace& workspace)
     : work_(workspace),
       count_(static_cast<int>(workspace.description.switches.size())),
+      follows_variables_(
+          std::ranges::any_of(workspace.description.switch_jacobian.columns,
+                              [&](int column) { return column < 2 * workspace.size; })),
       ranges_(count_),
       arguments_(count_),
       samples_((kLanes + 1) * count_),
@@ -67,8 +70,15 @@ double Switches::distance(int which, double argument, bool upward) const {
   return upward ? argument - range.high : std::nextafter(range.low, -kInfinity) - argument;
 }
 
+Point Switches::point_at(Interpolant& step, double theta, int lane) const {
+  if (follows_variables_) return step.point(theta, lane);
+  Point point = work_.point();
+  point.t = step.start + theta * step.h;
+  return point;
+}
+
 double Switches::argument_at(Interpolant& step, int which, double theta) {
-  const Point point = step.point(theta);
+  const Point point = point_at(step, theta, 0);
   work_.system.switch_arguments({&point, 1}, arguments_.data());
   return arguments_[which];
 }
@@ -109,7 +119,8 @@ void Switches::limit_step(const Interpolant& step, int which) {
 double Switches::find_crossing(Interpolant& step) {
   if (count_ == 0) return kInfinity;
   std::array<Point, kLanes> points{};
-  for (int lane = 0; lane < kLanes; ++lane) points[lane] = step.point((lane + 1.0) / kLanes, lane);
+  for (int lane = 0; lane < kLanes; ++lane)
+    points[lane] = point_at(step, (lane + 1.0) / kLanes, lane);
   std::ranges::copy(arguments_, samples_.begin());
   work_.system.switch_arguments(points, &samples_[count_]);
   double first = kInfinity;

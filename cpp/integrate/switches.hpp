@@ -25,6 +25,7 @@ class Switches {
 
  private:
   double sample(int place, int which) const { return samples_[place * count_ + which]; }
+  Point point_at(Interpolant& step, double theta, int lane) const;
   double argument_at(Interpolant& step, int which, double theta);
   double first_excursion(Interpolant& step, int which);
   void limit_step(const Interpolant& step, int which);
@@ -40,8 +41,9 @@ class Switches {
 
   Workspace& work_;
   int count_;
-  int crossed_ = -1;   // the switch that ended the step
-  double travel_ = 0;  // how far its argument moved around the crossing
+  bool follows_variables_;  // or only the time
+  int crossed_ = -1;        // the switch that ended the step
+  double travel_ = 0;       // how far its argument moved around the crossing
   std::vector<Switch::Range> ranges_;
   std::vector<double> arguments_, samples_, gradient_, curvature_;
   std::vector<double> delays_;  // d (the time of the crossing) / d direction

@@ -77,6 +77,7 @@ def march(
         options = integrator._options(np.maximum(sizes, peaks), most_steps)
         run = _core.integrate.Run(options, 0.0, 1.0, 0.0, max_step, True)
         run.state, run.parameters, run.lengths = values, leg.parameters, np.diff(leg.mesh)
+        run.pad_polynomials(len(model.controls))
         run.execute(dynamics.core)
         values, outcome = run.final()[0], run.outcome
         counts.update(outcome.counts)
@@ -95,30 +96,33 @@ def _curves(leg: Leg, run: _core.integrate.Run, last: Floats) -> tuple[Piecewise
     """The states, algebraic variables and controls on the run's steps, and each variable's peak."""
     dynamics = leg.dynamics
     ends, states, coefficients = run.take_steps()
-    peaks = np.abs(states.reshape(-1, dynamics.size)).max(axis=0, initial=0.0)
+    peaks = np.abs(states, out=states).reshape(-1, dynamics.size).max(axis=0, initial=0.0)
     del states
-    coefficients = coefficients.reshape(len(ends), run.degree + 1, dynamics.size)
+    unknowns, controls = dynamics.unknowns, len(dynamics.controls)
+    coefficients = coefficients.reshape(len(ends), run.degree + 1, dynamics.size + controls)
     degree = max(run.degree, dynamics.degree)
     nodes = (1 - np.cos(np.pi * np.arange(degree + 1) / degree)) / 2
     piece = np.searchsorted(run.piece_ends(), np.arange(len(ends)), "right")
     mesh, kept, places, shares = _place_nodes(leg.mesh, piece, ends, nodes)
-    values = np.empty((dynamics.unknowns + len(dynamics.controls), max(len(kept), 1), len(nodes)))
-    if not len(kept):  # a failure at the start still gives a curve, of no length
-        values[: dynamics.unknowns] = last[: dynamics.unknowns, None, None]
-        values[dynamics.unknowns :] = _controls(leg, np.zeros(1, int), np.zeros((1, len(nodes))))
-        return Piecewise(leg.mesh[[0, 0]], nodes, values), peaks
+    shape = max(len(kept), 1), len(nodes), unknowns + controls
+    if len(kept):
+        start = coefficients[0, 0, :unknowns].copy()
+    else:  # a failure at the start still gives a curve, of no length
+        start, mesh = last[:unknowns], leg.mesh[[0, 0]]
+    # The values take the place of the coefficients if they fit, which halves the memory.
+    fits = len(kept) and degree == run.degree
+    values = coefficients[: shape[0], :, : shape[2]] if fits else np.empty(shape)
+    if not len(kept):
+        values[0] = np.r_[start, _controls(leg, np.zeros(1, int), np.zeros((1, 1))).ravel()]
     stride = max(1, _CHUNK // dynamics.size)
     for first in range(0, len(kept), stride):
         part = slice(first, first + stride)
         powers = shares[part, :, None] ** np.arange(run.degree + 1)
-        at_nodes = powers @ coefficients[kept[part], :, : dynamics.unknowns]
-        values[: dynamics.unknowns, part] = at_nodes.transpose(2, 0, 1)
-        if len(dynamics.controls):
-            values[dynamics.unknowns :, part] = _controls(leg, piece[kept[part]], places[part])
-
-    if kept[0] > 0:  # the first steps were too short for the clock
-        values[: dynamics.unknowns, 0, 0] = coefficients[0, 0, : dynamics.unknowns]
-    return Piecewise(mesh, nodes, values), peaks
+        values[part, :, :unknowns] = powers @ coefficients[kept[part], :, :unknowns]
+        if controls:
+            values[part, :, unknowns:] = _controls(leg, piece[kept[part]], places[part])
+    values[0, 0, :unknowns] = start  # even if the first steps were too short for the clock
+    return Piecewise(mesh, nodes, values.transpose(2, 0, 1)), peaks
 
 
 def _place_nodes(
@@ -145,4 +149,4 @@ def _controls(leg: Leg, piece: Ints, places: Floats) -> Floats:
     inputs = np.vstack(
         [places.ravel(), np.repeat(leg.parameters[piece].T, places.shape[1], axis=1)]
     )
-    return tape(inputs).reshape(-1, *places.shape)
+    return tape(inputs).T.reshape(*places.shape, len(dynamics.controls))

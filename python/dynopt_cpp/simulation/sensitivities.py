@@ -18,6 +18,7 @@ from dynopt_cpp.results.piecewise import Piecewise
 from dynopt_cpp.results.solution import Solution
 from dynopt_cpp.results.trajectory import Trajectory
 from dynopt_cpp.simulation.dynamics import Dynamics
+from dynopt_cpp.simulation.elimination import reduction
 from dynopt_cpp.simulation.integrators import Adaptive, Radau
 from dynopt_cpp.simulation.marching import MOST_STEPS
 from dynopt_cpp.simulation.outcomes import Status, explain
@@ -80,7 +81,7 @@ class _Derivative:
     def __init__(self, source: Setup, nodes: Ints, t: Floats, columns: Ints) -> None:
         self.source, self.model, self.scenario = source, source.model, source.scenario
         model, scope = self.model, self.model.scope
-        self.t, self.columns = t, columns
+        self.t, self.columns, self.reduction = t, columns, reduction(self.scenario.model)
         self.seeds = np.zeros((len(model.fixed), len(columns)))
         self.seeds[columns, np.arange(len(columns))] = 1
         # The derivative of each symbol that does not vary with time; point values join later.
@@ -113,11 +114,11 @@ class _Derivative:
         return self._total(self.nodes, self.t, np.zeros(len(self.columns)))
 
     def _canonical(self, nodes: Ints) -> Ints:
-        """The nodes in the model's terms, with the controls written out."""
+        """The nodes in the reduced model's terms, with the controls written out."""
         model, graph, inputs = self.model, self.model.graph, self.scenario.inputs
         controls = np.where(inputs >= 0, inputs, graph.constants(self.scenario.levels))
         rates = graph.directional(controls, [model.time], [ONE])
-        nodes = rewrite(model.scope, model.promoted, model.side, nodes)
+        nodes = self.reduction.rewrite(rewrite(model.scope, model.promoted, model.side, nodes))
         return graph.substitute(
             nodes, np.r_[model.controls.nodes, model.control_rates], np.r_[controls, rates]
         )
@@ -188,7 +189,7 @@ class _Derivative:
         held = graph.substitute(
             integrands, list(self.values), graph.constants(list(self.values.values()))
         )
-        model, inputs = self.scenario.model, self.scenario.inputs
+        model, inputs = self.reduction.model, self.scenario.inputs
 
         def build() -> Dynamics:
             return Dynamics(
@@ -199,8 +200,9 @@ class _Derivative:
         return build() if (inputs >= 0).any() else model.keep(key, build)
 
     def _integrate(self) -> None:
-        model, scenario, source = self.model, self.scenario, self.source
+        model, scenario, source = self.reduction.model, self.scenario, self.source
         states, unknowns = len(model.states), len(model.states) + len(model.algebraics)
+        kept = np.r_[:states, states + self.reduction.kept]
         moves = self._fixed_changes([model.phases[0].start, *(phase.end for phase in model.phases)])
         clock = len(model.fixed) + np.array([1, 2] if moves.any() else [], int)
         rates = self.symbols[model.graph.kinds_of(self.symbols) == Kind.RATE]
@@ -209,10 +211,10 @@ class _Derivative:
         ]
         rows = [listed.tolist().index(symbol) for symbol in self.symbols.tolist()]
         extras = max(len(listed), 1) - unknowns
-        values = np.r_[source.trajectory.curves.values[:unknowns, 0, 0], np.zeros(extras)]
-        changes = np.pad(starting_values(scenario, self.seeds)[1], ((0, extras), (0, 0)))
+        values = np.r_[source.trajectory.curves.values[kept, 0, 0], np.zeros(extras)]
+        changes = np.pad(starting_values(scenario, self.seeds)[1][kept], ((0, extras), (0, 0)))
         own_sizes = np.abs([self.values[s] for s in self.integrals])
-        sizes = np.r_[source.sizes[:unknowns], own_sizes, np.ones(extras - len(own_sizes))]
+        sizes = np.r_[source.sizes[kept], own_sizes, np.ones(extras - len(own_sizes))]
         integrator = source.integrator
         if len(rates) and integrator.name == "RK45":
             integrator = Radau(integrator.rtol, integrator.atol)
@@ -221,7 +223,7 @@ class _Derivative:
             mesh = scenario.mesh(stage, with_switches=False)
             if jump is not None:
                 self._resolve_functionals(jump)
-                values[:states] = evaluate(model, source.trajectory, jump, mesh[:1])[:, 0]
+                values[:states] = evaluate(self.model, source.trajectory, jump, mesh[:1])[:, 0]
                 changes[:states] = self._total(jump, mesh[:1], moves[stage])[:, :, 0]
             dynamics = self._dynamics(stage, rates, np.r_[self.columns, clock])
             edges = np.zeros((len(mesh), len(self.columns)))

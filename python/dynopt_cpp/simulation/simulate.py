@@ -10,6 +10,7 @@ import numpy as np
 
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.errors import ConvergenceWarning, ModelError
+from dynopt_cpp.model.scope import Kind
 from dynopt_cpp.model.statement import Group, Model
 from dynopt_cpp.results.evaluation import evaluate
 from dynopt_cpp.results.solution import Solution
@@ -57,7 +58,7 @@ def simulate(model: Model, values: Any, integrator: Any, constants: Any, t_eval:
     message, objective, setup = result.message, np.nan, None
     if result.status == Status.DONE:
         message = f"integrated to t = {reached:.12g} in {result.counts['steps']} steps"
-        objective = _objective(shown, trajectory)
+        objective = _objective(shown, trajectory, result.integrals)
         setup = Setup(scenario, shown, trajectory, integrator, sizes)
     else:
         warnings.warn(f"the simulation failed: {message}", ConvergenceWarning, stacklevel=3)
@@ -137,8 +138,12 @@ def _with_open_controls(model: Model, trajectory: Trajectory) -> tuple[Model, Tr
     return model, Trajectory.of(model, curves, *np.split(trajectory.fixed, [len(model.parameters)]))
 
 
-def _objective(model: Model, trajectory: Trajectory) -> float:
+def _objective(model: Model, trajectory: Trajectory, quadratures: Floats) -> float:
     if model.objective is None:
         return 0.0
-    value = evaluate(model, trajectory, np.array([model.objective]), trajectory.curves.mesh[:1])
-    return model.sign * float(value.item())
+    graph, integrals = model.graph, model.integrals
+    found = np.flatnonzero(graph.kinds_of(integrals.expressions) & Kind.FUNCTIONAL == 0)
+    node = graph.substitute(
+        [model.objective], integrals.symbols[found], graph.constants(quadratures[found])
+    )
+    return model.sign * float(evaluate(model, trajectory, node, trajectory.curves.mesh[:1]).item())
