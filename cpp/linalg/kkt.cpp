@@ -2,6 +2,7 @@
 #include "linalg/kkt.hpp"
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <optional>
 #include <utility>
@@ -38,9 +39,9 @@ struct Experience {
   bool started = false;
   double threshold = kLooseThreshold;
   int rest = 0, next_rest = 0;
-  int trusted_singular = 0;  // such verdicts of the sweep that need no second opinion
-  bool condensed = false;    // the condenser has LU factors of the present entries
-  bool stagewise = false;    // the present factorization is the sweep's
+  int trusted_singular = 0;      // such verdicts of the sweep that need no second opinion
+  bool blocks_factored = false;  // the condenser has LU factors of the present entries
+  bool stagewise = false;        // the present factorization is the sweep's
   Inertia verdict = Inertia::kSingular;
   KktSolver::Counts counts;
 };
@@ -58,8 +59,8 @@ struct KktSolver::Impl : Experience {
       return factor_pivoted();
     }
     sweep->condenser().set_threads(threads);
-    condensed = sweep->condenser().condense(values, condensed);
-    if (!condensed) return overrule_sweep();
+    blocks_factored = blocks_factored || sweep->condenser().factor_blocks(values);
+    if (!blocks_factored) return overrule_sweep();
     const std::optional<Inertia> swept = sweep->factor(values);
     if (!swept) return overrule_sweep();
     if (*swept == Inertia::kSingular && trusted_singular-- <= 0) {
@@ -91,20 +92,21 @@ struct KktSolver::Impl : Experience {
     const std::uint8_t* defining = structure.defining.data();
     const int rows = structure.constraints;
     foldable.resize(rows);
-    int relaxed = 0, lost = 0, gained = 0;
-    vectorized([&, folds = foldable.data()] {
+    const auto [relaxed, lost, gained] = vectorized([=, folds = foldable.data()] {
+      std::uint8_t on_defining = 0, without = 0, newly = 0;
       for (int i = 0; i < rows; ++i) {
-        const int has_term = dual[i] > 0;
-        relaxed |= has_term & (defining[i] != 0);
-        lost |= folds[i] & ~has_term;
-        gained |= has_term & ~folds[i];
+        const std::uint8_t has_term = dual[i] > 0 ? 0xff : 0;
+        on_defining |= has_term & defining[i];
+        without |= folds[i] & ~has_term;
+        newly |= has_term & (folds[i] ^ 1);
       }
+      return std::array{on_defining, without, newly};
     });
     if (relaxed) return false;
     if (!std::exchange(analysed, true) || lost || (gained && !started)) {
       for (int i = 0; i < rows; ++i) foldable[i] = dual[i] > 0 && (foldable[i] || !started);
       sweep.reset();
-      condensed = false;
+      blocks_factored = false;
       auto layout = kkt::lay_out_stages(structure, foldable);
       if (layout) sweep.emplace(structure, std::move(*layout));
     }
@@ -119,29 +121,38 @@ struct KktSolver::Impl : Experience {
   }
 
   // What residuals are measured against. It is NaN if anything is not finite.
-  [[nodiscard]] double allowance(std::span<const double> x) const {
-    return std::min(largest(x), kLargestGain * largest(right)) + 1e-300;
+  [[nodiscard]] double allowance(double solution_size) const {
+    return std::min(solution_size, kLargestGain * largest(right)) + 1e-300;
   }
 
+  // Each row's residual against its own terms and the solution's size (Arioli, Demmel and Duff
+  // 1989), since barrier terms make the matrix's norm meaningless.
   double backward_error(std::span<const double> x) {
     const int n = structure.variables;
-    residual.resize(x.size());
-    double* r = residual.data();
-    for (int i = 0; i < n; ++i) r[i] = right[i] - values.primal[i] * x[i];
-    for (int i = n; i < length(x); ++i) r[i] = right[i] + values.dual[i - n] * x[i];
-    const auto subtract = [&](int i, int j, double value) {
-      r[i] -= value * x[j];
-      if (i != j) r[j] -= value * x[i];
+    residual = right;
+    correction.assign(x.size(), 0.0);
+    double* terms = correction.data();
+    const auto subtract = [&](int i, double term) {
+      residual[i] -= term;
+      terms[i] += std::abs(term);
     };
+    const auto subtract_pair = [&](int i, int j, double value) {
+      subtract(i, value * x[j]);
+      if (i != j) subtract(j, value * x[i]);
+    };
+    for (int i = 0; i < n; ++i) subtract(i, values.primal[i] * x[i]);
+    for (int i = n; i < length(x); ++i) subtract(i, -values.dual[i - n] * x[i]);
     for (int k = 0; k < length(values.hessian); ++k) {
-      subtract(structure.hessian_rows[k], structure.hessian_columns[k], values.hessian[k]);
+      subtract_pair(structure.hessian_rows[k], structure.hessian_columns[k], values.hessian[k]);
     }
     for (int k = 0; k < length(values.jacobian); ++k) {
-      subtract(n + structure.jacobian_rows[k], structure.jacobian_columns[k], values.jacobian[k]);
+      subtract_pair(n + structure.jacobian_rows[k], structure.jacobian_columns[k],
+                    values.jacobian[k]);
     }
-    const double size = allowance(x);
-    correction.resize(x.size());
-    for (int i = 0; i < length(x); ++i) correction[i] = r[i] / (size + std::abs(right[i]));
+    const double size = largest(x) + 1e-300;
+    const double allowed = allowance(size);
+    const double share = allowed / size;
+    for (int i = 0; i < length(x); ++i) terms[i] = residual[i] / (allowed + share * terms[i]);
     return largest(correction);
   }
 
@@ -149,7 +160,7 @@ struct KktSolver::Impl : Experience {
   double solve_and_refine(std::span<double> x) {
     substitute(right, x);
     if (stagewise && sweep->condenser().stable()) {
-      const double error = sweep->residual(values, right, x) / allowance(x);
+      const double error = sweep->residual(values, right, x) / allowance(largest(x));
       if (error <= kAccurate) return error;
     }
     double error = backward_error(x);
@@ -204,7 +215,7 @@ void KktSolver::reset() {
 void KktSolver::set_threads(int threads) { impl_->threads = threads; }
 
 Inertia KktSolver::factor(const KktValues& values) {
-  impl_->condensed = false;
+  impl_->blocks_factored = false;
   return impl_->factor(values);
 }
 

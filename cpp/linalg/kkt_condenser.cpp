@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cstring>
 #include <limits>
+#include <thread>
 
 #include "base/thread_pool.hpp"
 #include "linalg/kkt_dense.hpp"
@@ -51,7 +52,8 @@ Condenser::Condenser(const NlpStructure& structure, const StageLayout& layout)
     work_size_ = std::max({work_size_, rows * width + 1, rows + entry_count(pattern)});
   }
   std::vector<int> open(layout.patterns.size(), -1);
-  for (int stage = 0; stage < length(layout.stages); ++stage) {
+  place_.resize(layout.stages.size());
+  for (int stage = length(layout.stages) - 1; stage >= 0; --stage) {
     const int pattern = layout.stages[stage].pattern;
     if (open[pattern] < 0 || batches_[open[pattern]].count == kLanes) {
       open[pattern] = length(batches_);
@@ -59,9 +61,10 @@ Condenser::Condenser(const NlpStructure& structure, const StageLayout& layout)
       batches_.back().stages.fill(stage);
     }
     Batch& batch = batches_[open[pattern]];
-    place_.push_back(open[pattern] * kLanes + batch.count);
+    place_[stage] = open[pattern] * kLanes + batch.count;
     batch.stages[batch.count++] = stage;
   }
+  condensed_ = std::vector<std::atomic<bool>>(batches_.size());
   set_threads(1);
 }
 
@@ -187,23 +190,46 @@ void Condenser::form_schur_complement(Batch& batch, const KktValues& values, Lan
 }
 
 // New pivot orders are made outside the threads, so that their number changes nothing.
-bool Condenser::condense(const KktValues& values, bool same_entries) {
+bool Condenser::factor_blocks(const KktValues& values) {
   for (Batch& batch : batches_) {
     if (programs_[batch.pattern].empty() && !choose_program(batch, values)) return false;
   }
   for_each_batch([&](Batch& batch, Lanes* work) {
-    if (!same_entries) {
-      assemble(batch, values, work);
-      factor(batch, batch.program, work);
-    }
-    if (same_entries || batch.growth <= kStableGrowth) form_schur_complement(batch, values, work);
+    assemble(batch, values, work);
+    factor(batch, batch.program, work);
   });
-  for (Batch& batch : batches_) {
-    if (same_entries || batch.growth <= kStableGrowth) continue;
-    if (!choose_program(batch, values)) return false;
-    form_schur_complement(batch, values, work_[0].data());
-  }
+  return std::ranges::all_of(batches_, [&](Batch& batch) {
+    return batch.growth <= kStableGrowth || choose_program(batch, values);
+  });
+}
+
+bool Condenser::condense_next(const KktValues& values, int worker) {
+  if (next_batch_ >= length(batches_)) return false;
+  const int batch = next_batch_++;
+  if (batch >= length(batches_)) return false;
+  form_schur_complement(batches_[batch], values, work_[worker].data());
+  condensed_[batch].store(true, std::memory_order_release);
   return true;
+}
+
+void Condenser::condense_for(const KktValues& values, const std::function<void()>& sweep) {
+  for (auto& flag : condensed_) flag.store(false, std::memory_order_relaxed);
+  next_batch_ = 0;
+  parallel_for(threads_, threads_, [&](int task, int worker) {
+    if (task == 0) {
+      sweeper_ = worker;
+      sweep();
+      next_batch_ = length(batches_);
+    }
+    while (condense_next(values, worker)) {
+    }
+  });
+}
+
+void Condenser::await(int stage, const KktValues& values) {
+  while (!condensed_[place_[stage] / kLanes].load(std::memory_order_acquire)) {
+    if (!condense_next(values, sweeper_)) std::this_thread::yield();
+  }
 }
 
 bool Condenser::stable() const {

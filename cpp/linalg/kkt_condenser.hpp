@@ -2,6 +2,8 @@
 #pragma once
 
 #include <array>
+#include <atomic>
+#include <functional>
 
 #include "linalg/kkt.hpp"
 #include "linalg/kkt_program.hpp"
@@ -17,8 +19,13 @@ class Condenser {
   void set_threads(int threads);
   void forget_pivots();
 
-  /// Returns false if a square block is singular. `same_entries` keeps the last LU factors.
-  bool condense(const KktValues& values, bool same_entries);
+  /// Reads the Hessian and the Jacobian. Returns false if a square block is singular.
+  bool factor_blocks(const KktValues& values);
+
+  /// Runs `sweep`, which asks for the stages with `await`, last first. They are condensed with the
+  /// given diagonal terms only as far as it gets, and by other threads alongside it.
+  void condense_for(const KktValues& values, const std::function<void()>& sweep);
+  void await(int stage, const KktValues& values);
 
   /// Whether the LU factors are so stable that the inner rows' residuals need no check.
   [[nodiscard]] bool stable() const;
@@ -56,17 +63,21 @@ class Condenser {
   bool add_program(const Batch& batch, const Lanes* entries, int lane);
   bool choose_program(Batch& batch, const KktValues& values);
   void form_schur_complement(Batch& batch, const KktValues& values, Lanes* work) const;
+  bool condense_next(const KktValues& values, int worker);
   void solve(Batch& batch, const double* right_side, const double* links, Lanes* work) const;
 
   const NlpStructure& structure_;
   const StageLayout& layout_;
   std::vector<Offsets> offsets_;                     // for each pattern
   std::vector<std::vector<StageProgram>> programs_;  // for each pattern
-  std::vector<Batch> batches_;
-  std::vector<int> place_;                // for each stage: batch * kLanes + lane
-  std::vector<std::vector<Lanes>> work_;  // for each thread
+  std::vector<Batch> batches_;                       // in the order that the sweep needs them
+  std::vector<int> place_;                           // for each stage: batch * kLanes + lane
+  std::vector<std::vector<Lanes>> work_;             // for each thread
   std::size_t work_size_ = 0;
   int threads_ = 1;
+  std::vector<std::atomic<bool>> condensed_;  // for each batch
+  std::atomic<int> next_batch_ = 0;
+  int sweeper_ = 0;  // the worker that runs the sweep
 };
 
 }  // namespace dynopt::kkt

@@ -33,11 +33,12 @@ class Elimination {
         pivots_(pivots) {}
 
   bool run() {
-    int candidate = front_.size;
-    for (int failures = 0; failures < front_.size - keep_ && !singular_;) {
-      candidate = std::min(candidate, front_.size) - 1;
-      if (candidate < keep_) candidate = front_.size - 1;
-      failures = try_pivot(candidate) ? 0 : failures + 1;
+    while (true) {
+      take_pivots();
+      if (singular_ || front_.size - 2 * keep_ <= rule_.crowd) break;
+      // With no pivot at all, the delayed columns are zero but for the kept rows, which are fewer.
+      singular_ = rule_.threshold < kCancelled;
+      rule_.threshold *= 1e-2;
     }
     multiply<Product::kSubtractLower>(
         {front_.row(0), front_.stride}, keep_, keep_, {front_.row(front_.size), front_.stride},
@@ -52,6 +53,15 @@ class Elimination {
   [[nodiscard]] double noise(int i) const { return kCancelled * front_.magnitudes[i] + kVanished; }
   double* multipliers(int i) {
     return multipliers_ + static_cast<std::size_t>(i - keep_) * front_.stride;
+  }
+
+  void take_pivots() {
+    int candidate = front_.size;
+    for (int failures = 0; failures < front_.size - keep_ && !singular_;) {
+      candidate = std::min(candidate, front_.size) - 1;
+      if (candidate < keep_) candidate = front_.size - 1;
+      failures = try_pivot(candidate) ? 0 : failures + 1;
+    }
   }
 
   double largest_off_diagonal(int k, int except) {

@@ -7,6 +7,7 @@ namespace dynopt::kkt {
 namespace {
 
 constexpr int kScalingPasses = 2;
+constexpr int kCrowd = 32;
 
 }  // namespace
 
@@ -47,6 +48,11 @@ Multifrontal::Multifrontal(const NlpStructure& structure, std::span<const double
     }
     entries_.close();
   }
+  factors_.reserve([&](const auto& foretell) {
+    for (int f = 0; f < fronts; ++f) {
+      foretell(tree_.unknowns[f].size(), tree_.unknowns[f].size() - tree_.pivots[f]);
+    }
+  });
 }
 
 // Ruiz's scaling, begun from the diagonal since barrier terms span many orders of magnitude.
@@ -136,7 +142,7 @@ Inertia Multifrontal::factor(const KktValues& values, double threshold) {
   for (int index = 0; index < length(tree_.pivots); ++index) {
     assemble(index);
     const int keep = length(tree_.unknowns[index]) - tree_.pivots[index];
-    if (!factors_.eliminate(front_, keep, {threshold})) return Inertia::kSingular;
+    if (!factors_.eliminate(front_, keep, {threshold, kCrowd})) return Inertia::kSingular;
     if (keep > 0) {
       push_contribution(keep);
     } else if (front_.size > 0) {

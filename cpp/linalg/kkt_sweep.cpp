@@ -11,8 +11,7 @@ namespace {
 // along a whole singular arc, so it takes what it has; and so do the rows once they pile up.
 constexpr double kThreshold = 1e-3;
 constexpr double kLenientThreshold = 1e-9;
-constexpr int kCrowded = 8;       // delayed unknowns beyond the number of states
-constexpr int kMostDelayed = 60;  // likewise
+constexpr int kCrowd = 8;
 
 // The feedback damps a stage's rounding errors, so that earlier stages need to fear them less.
 constexpr double kNoiseMemory = 0.25;
@@ -57,7 +56,18 @@ Sweep::Sweep(const NlpStructure& structure, StageLayout layout)
       substitutions_(layout_.stages.size()),
       solution_(layout_.link_unknown.size()),
       residual_(solution_.size()),
-      place_(solution_.size()) {}
+      place_(solution_.size()) {
+  std::size_t numbers = 0;
+  factors_.reserve([&](const auto& foretell) {
+    for (int stage = 0; stage < length(layout_.stages); ++stage) {
+      const std::size_t size = layout_.front(stage).size();
+      foretell(size, layout_.stages[stage].keep);
+      numbers += layout_.exports[stage].size() * 4 * (size + 3);
+    }
+  });
+  numbers_.reserve(numbers);
+  links_.reserve(4 * layout_.fronts.items().size());
+}
 
 Sweep::Parts Sweep::parts(const Substitution& substitution) {
   const Rows curvature{numbers_.data() + substitution.numbers, padded(substitution.later_size)};
@@ -118,7 +128,9 @@ void Sweep::substitute(int stage) {
   const int interface = length(layout_.interface[stage]);
   for (int e = 0; e < exports; ++e) {
     store4(saved.curvature[e + 1] - 4, Vec4{});
-    for (int i = 0; i < later_size; ++i) saved.curvature[e][i] = later_.at(e, i);
+    const Rows later{later_.row(0), later_.stride};
+    for (int i = 0; i < e; ++i) saved.curvature[e][i] = later[e][i];
+    for (int i = e; i < later_size; ++i) saved.curvature[e][i] = later[i][e];
     for (int j = 0; j < size; j += 4) store4(saved.transfer[e] + j, Vec4{});
     const int first = numbers.at.transfer + e * interface;
     for (int j = 0; j < interface; ++j) saved.transfer[e][places_[j]] = numbers[first + j];
@@ -148,29 +160,30 @@ void Sweep::substitute(int stage) {
 }
 
 std::optional<Inertia> Sweep::factor(const KktValues& values) {
+  std::optional<Inertia> verdict;
+  condenser_.condense_for(values, [&] { verdict = eliminate_links(values); });
+  return verdict;
+}
+
+std::optional<Inertia> Sweep::eliminate_links(const KktValues& values) {
   factors_.clear();
   numbers_used_ = links_used_ = 0;
   front_.reset(0);
-  bool crowded = false;
   for (int stage = length(layout_.stages) - 1; stage >= 0; --stage) {
     const StageLayout::Stage& plan = layout_.stages[stage];
     std::swap(front_, later_);
+    condenser_.await(stage, values);
     vectorized([&] {
       open_front(stage, values);
       substitute(stage);
     });
-    const PivotRule rule{kThreshold, kLenientThreshold,
-                         crowded ? length(place_) : layout_.variable_links};
-    if (!factors_.eliminate(front_, plan.keep, stage == 0 ? PivotRule{kThreshold} : rule)) {
-      return Inertia::kSingular;
-    }
+    const PivotRule rule{kThreshold, kCrowd, kLenientThreshold,
+                         stage > 0 ? layout_.variable_links : 0};
+    if (!factors_.eliminate(front_, plan.keep, rule)) return Inertia::kSingular;
     // More negative pivots than rows to account for them: negative curvature on the constraints.
     if (factors_.negative() > plan.rows_seen) {
       return factors_.doubtful() ? std::nullopt : std::optional(Inertia::kWrong);
     }
-    const int excess = front_.size - 2 * plan.keep;
-    if (excess > kMostDelayed) return std::nullopt;
-    crowded = excess > kCrowded;
   }
   const bool complete = front_.size == 0 && factors_.negative() == layout_.stages[0].rows_seen;
   return complete ? Inertia::kCorrect : Inertia::kSingular;

@@ -17,7 +17,7 @@ class Sweep {
 
   Condenser& condenser() { return condenser_; }
 
-  /// Call it after the condenser. Gives nothing if it cannot tell the inertia.
+  /// Call it once the condenser has its LU factors. Gives nothing if it cannot tell the inertia.
   std::optional<Inertia> factor(const KktValues& values);
 
   void solve(std::span<const double> right_side, std::span<double> x);
@@ -39,6 +39,7 @@ class Sweep {
     const int *later_links, *links;
   };
   Parts parts(const Substitution& substitution);
+  std::optional<Inertia> eliminate_links(const KktValues& values);
   void open_front(int stage, const KktValues& values);
   void substitute(int stage);
   void pass_back(int stage);

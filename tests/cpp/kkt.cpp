@@ -61,5 +61,41 @@ const Test concave("kkt: negative curvature is reported, and cured by a shift", 
   }
 });
 
+std::vector<double> solve_fresh(KktSolver& solver, const KktSystem& system) {
+  std::vector<double> x(system.size(), 1.0);
+  check(solver.factor(system.values()) == Inertia::kCorrect);
+  check(solver.solve(x) == Inertia::kCorrect);
+  return x;
+}
+
+const Test threaded("kkt: threads change no digit", [] {
+  KktSystem system({.elements = 203, .states = 6, .algebraics = 6, .terminal = 1, .path = 1}, 4);
+  KktSolver single(system.structure);
+  KktSolver shared(system.structure);
+  shared.set_threads(3);
+  for (int round = 0; round < 3; ++round) {
+    for (double& value : system.jacobian) value *= 1 + 0.01 * system.draw();
+    check(solve_fresh(single, system) == solve_fresh(shared, system));
+  }
+  for (double& primal : system.primal) primal = -3;
+  check(shared.refactor(system.values()) == Inertia::kWrong);
+  check(shared.counts().pivoted == 0);
+});
+
+const Test repeated("kkt: a reset solver repeats a new one exactly", [] {
+  for (const double dual : {0.0, 1e-3}) {
+    KktSystem other({.states = 3, .algebraics = 3, .path = 1}, 5);
+    KktSystem system({.states = 3, .algebraics = 3, .path = 1}, 6);
+    for (double& value : other.jacobian) value *= 1 + 0.5 * other.draw();
+    for (double& term : other.dual) term += dual;
+    for (double& term : system.dual) term += dual;
+    KktSolver used(system.structure);
+    KktSolver unused(system.structure);
+    solve_fresh(used, other);
+    used.reset();
+    check(solve_fresh(used, system) == solve_fresh(unused, system));
+  }
+});
+
 }  // namespace
 }  // namespace dynopt::test
