@@ -186,7 +186,7 @@ def test_updates_of_the_inverse_factor_match_damped_bfgs(size):
     for _ in range(8):
         step = rng.normal(size=size)
         change = matrix @ step / 3 + rng.normal(size=size)
-        assert factor.update(step, change, False)
+        assert factor.update(step, change, 1, 1)
         pushed = matrix @ step
         if step @ change < 0.2 * step @ pushed:
             change = pushed + 0.8 * step @ pushed / (step @ (pushed - change)) * (change - pushed)

@@ -23,7 +23,7 @@ const Benchmark kQp("QP", [] {
     report("active set, cold" + label, flops, [&] { solve({}); });
     report("active set, warm" + label, flops, [&] { solve(problem.multipliers); });
     report("BFGS update" + label, 8 * n * n,
-           [&] { factor.update(problem.solution, problem.solution, false); });
+           [&] { factor.update(problem.solution, problem.solution); });
   }
 });
 

@@ -121,11 +121,11 @@ void bind_inverse_factor(py::module_& module) {
              return self.factor(values, std::vector<double>(self.size(), shift));
            })
       .def("update",
-           [](Factor& self, const Doubles& step, const Doubles& change, bool rescale) {
+           [](Factor& self, const Doubles& step, const Doubles& change, double least, double most) {
              const auto s = view(step, self.size(), "step"),
                         y = view(change, self.size(), "change");
              const py::gil_scoped_release release;
-             return self.update(s, y, rescale);
+             return self.update(s, y, {least, most});
            })
       .def("curvature",
            [](const Factor& self, const Doubles& step) {

@@ -8,8 +8,7 @@ namespace {
 
 constexpr double kLargestCondition = 1e12;  // of B scaled to a unit diagonal
 constexpr double kDamping = 0.2;            // the least share of B's curvature that an update keeps
-constexpr double kMostRescaling = 100;
-constexpr Index kBand = 16;  // rows of the triangle treated as one rectangle
+constexpr Index kBand = 16;                 // rows of the triangle treated as one rectangle
 
 Index tile_start(Index column) { return column / kTileColumns * kTileColumns; }
 
@@ -114,17 +113,18 @@ double InverseFactor::curvature(std::span<const double> step) const {
 // In the coordinates where B is the identity the pair is s and y, and the update is the product
 // form J + step (s / sqrt(s's s'y) - y / s'y)' of Brodlie, Gourlay and Greenstadt (1973).
 bool InverseFactor::update(std::span<const double> step, std::span<const double> change,
-                           bool rescale) {
+                           Scaling scaling) {
   std::vector<double> s = solve(step), y(size_);
   transform(change.data(), y.data());
   double ss = dot(s.data(), s.data(), size_), sy = dot(s.data(), y.data(), size_);
   if (!(ss > 0) || !std::isfinite(ss + dot(y.data(), y.data(), size_))) return false;
-  if (rescale && sy > 0 && sy < ss) {
-    const double growth = std::sqrt(std::min(ss / sy, kMostRescaling));
+  const double scale = sy > 0 ? std::clamp(sy / ss, scaling.least, scaling.most) : 1;
+  if (scale != 1) {
+    const double growth = 1 / std::sqrt(scale);
     for (double& value : values_) value *= growth;
     for (double& value : s) value /= growth;
     for (double& value : y) value *= growth;
-    ss /= growth * growth;
+    ss *= scale;
   }
   if (sy < kDamping * ss) {
     const double share = (1 - kDamping) * ss / (ss - sy);

@@ -25,10 +25,16 @@ class InverseFactor {
   /// False, with J undefined, if that is indefinite or singular to working accuracy.
   bool factor(std::span<const double> matrix, std::span<const double> shift = {});
 
+  /// The range of the factor by which an update may first scale B as a whole, to match the
+  /// curvature along the step (Oren and Luenberger 1974).
+  struct Scaling {
+    double least, most;
+  };
+
   /// The BFGS update that makes B step = change, in O(size^2), with Powell's damping where the
-  /// change shows too little curvature. With `rescale`, a B that overstates the curvature along
-  /// the step is first scaled down as a whole. False if the pair is unusable and B is unchanged.
-  bool update(std::span<const double> step, std::span<const double> change, bool rescale);
+  /// change shows too little curvature. False if the pair is unusable and B is unchanged.
+  bool update(std::span<const double> step, std::span<const double> change,
+              Scaling scaling = {1, 1});
 
   /// step' B step
   [[nodiscard]] double curvature(std::span<const double> step) const;

@@ -27,7 +27,7 @@ const Test kSecant("an update of the inverse factor meets the secant condition",
     std::vector<double> change(size), y(size), recovered(size);
     qp::multiply({problem.hessian.data(), size, size, size}, step.data(), change.data());
     qp::InverseFactor factor(size);
-    check(factor.update(step, change, false));
+    check(factor.update(step, change));
     factor.transform(change.data(), y.data());
     factor.add_product(y.data(), recovered.data());
     for (qp::Index i = 0; i < size; ++i) check_near(recovered[i], step[i], 1e-12);

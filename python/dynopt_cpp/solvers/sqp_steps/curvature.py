@@ -12,6 +12,7 @@ from dynopt_cpp.solvers.sqp_steps.reduced_space import ReducedSpace
 from dynopt_cpp.solvers.sqp_steps.subproblem import Step, Subproblem
 
 _DIFFERENCE = 1e-6
+_TRUSTED_RANGE = 0.01  # the length of range step whose cross term is taken in full
 
 
 class Move(NamedTuple):
@@ -23,7 +24,7 @@ class Move(NamedTuple):
 
 
 class Curvature(ABC):
-    """A model of the Lagrangian's Hessian."""
+    """A model of the Lagrangian's Hessian, and the estimate of the multipliers that it is for."""
 
     def __init__(self, space: ReducedSpace, multipliers: Floats) -> None:
         self.space, self.program, self.multipliers = space, space.program, multipliers
@@ -45,6 +46,14 @@ class Curvature(ABC):
     def assess(self, step: Step) -> None:
         """Give a step its curvature, and the model's gradient at its end."""
 
+    def _scaling(self, updates: int) -> tuple[float, float]:
+        """The range of the factor that fits a quasi-Newton matrix to the curvature just seen.
+
+        The first step sets its size. After that it only shrinks, because BFGS is slow to correct
+        eigenvalues that are too large (Al-Baali 1998).
+        """
+        return (0.1, 1.0) if updates else (0.01, 100.0)
+
     def _gradient_change(self, move: Move) -> Floats:
         old, new = move.step.origin, move.point
         return self.program.lagrangian_gradient(
@@ -63,15 +72,13 @@ class ReducedBfgs(Curvature):
         """Start from the identity."""
         self._factor = _core.qp.InverseFactor(len(self.space.independent))
         self._basis, self._updates, self._last_length = self.space.basis_changes, 0, 0.0
-        self._forces = self.multipliers * ~self.program.equality
         self._crossed: tuple[Point, Floats] | None = None
 
     def learn(self, move: Move) -> None:
         """Update the factor, unless the move lay mostly in the range space."""
         space, step = self.space, move.step
-        if not step.relaxed:
-            self._forces = step.forces
-        self.multipliers = space.multipliers(move.point, move.point.gradient, self._forces)
+        forces = self.multipliers * ~self.program.equality if step.relaxed else step.forces
+        self.multipliers = space.multipliers(move.point, move.point.gradient, forces)
         if self._basis != space.basis_changes:
             self.reset()
             return
@@ -82,13 +89,14 @@ class ReducedBfgs(Curvature):
         if step.relaxed or largest(step.range_part) > 100 * step.length:
             return
         moved = (move.point.x - step.origin.x)[space.independent]
-        self._updates += self._factor.update(moved, change.dot(space.null_space), self._updates < 1)
+        scaling = self._scaling(self._updates)
+        self._updates += self._factor.update(moved, change.dot(space.null_space), *scaling)
 
     def complete(self, subproblem: Subproblem) -> None:
         """Difference the cross term, unless the range step is too short to matter."""
         subproblem.factor, subproblem.cross = self._factor, 0.0
         point, size = subproblem.point, largest(subproblem.range_step)
-        if size <= max(1e-2 * self._last_length, 1e-10):
+        if size <= max(0.1 * self._last_length, 1e-10):
             return
         fraction = _DIFFERENCE / size
         gradient, jacobian = self.program.derivatives(point.x + fraction * subproblem.range_step)
@@ -98,7 +106,8 @@ class ReducedBfgs(Curvature):
         product /= fraction
         if largest(product) < np.inf:
             self._crossed = point, product
-            subproblem.cross = product.dot(self.space.null_space) * min(1.0, 1 / size)
+            # Far from feasibility the term is a poor guide, so it is damped.
+            subproblem.cross = product.dot(self.space.null_space) * min(1.0, _TRUSTED_RANGE / size)
 
     def assess(self, step: Step) -> None:
         """Only the null-space part has a curvature."""
@@ -172,7 +181,7 @@ class ExactHessian(Projected):
 
     def __init__(self, space: ReducedSpace, multipliers: Floats) -> None:
         super().__init__(space, multipliers)
-        self._least_shift = 0
+        self._least_shift = 0.0
         structure = self.program.nlp.structure
         rows, columns = structure.hessian_rows, structure.hessian_columns
         mirrored = np.flatnonzero(rows != columns)
@@ -217,15 +226,15 @@ class QuasiNewton(Projected):
         self._updates = 0
 
     def learn(self, move: Move) -> None:
-        """Update the matrix, after shrinking it as a whole if it overstates the curvature."""
+        """Scale the matrix as a whole, and update it."""
         super().learn(move)
         moved = move.point.x - move.step.origin.x
         change, expected = self._gradient_change(move), self._times(moved)
         seen, modelled = moved.dot(change), moved.dot(expected)
-        if self._updates < 1 and 0 < seen < modelled:
-            shrink = max(seen / modelled, 1e-2)
-            self._matrix *= shrink
-            expected *= shrink
+        if seen > 0 and modelled > 0:
+            scale = np.clip(seen / modelled, *self._scaling(self._updates))
+            self._matrix *= scale
+            expected *= scale
         self._updates += 1
         self._update(moved, change, expected)
 
@@ -253,6 +262,10 @@ class DampedBfgs(QuasiNewton):
 
 class SymmetricRankOne(QuasiNewton):
     """The SR1 update, which can follow an indefinite Hessian (Nocedal and Wright, section 6.2)."""
+
+    def _scaling(self, updates: int) -> tuple[float, float]:
+        # Later scaling would undo the secant conditions that SR1 accumulates.
+        return (0.01, 1.0) if updates < 3 else (1.0, 1.0)
 
     def _update(self, moved: Floats, change: Floats, expected: Floats) -> None:
         error = change - expected

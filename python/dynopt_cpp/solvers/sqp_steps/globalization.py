@@ -8,21 +8,25 @@ from dynopt_cpp.solvers.interface import Limits
 from dynopt_cpp.solvers.sqp_steps.curvature import Move
 from dynopt_cpp.solvers.sqp_steps.program import Point, largest
 from dynopt_cpp.solvers.sqp_steps.reduced_space import ReducedSpace
-from dynopt_cpp.solvers.sqp_steps.subproblem import Step
+from dynopt_cpp.solvers.sqp_steps.subproblem import Step, relaxation_price
 
 _ARMIJO = 1e-4
 _SHORTEST = 1e-10  # move of the scaled variables
+_RANGE_ALLOWANCE = 10.0  # how many times longer than the null-space step a range step may well be
 
 
 class Globalization(ABC):
     """Accepts steps by the merit function `f + penalty |violation|_1` (Han 1977)."""
 
-    range_radius = math.inf
-
     def __init__(self, space: ReducedSpace, limits: Limits) -> None:
         self.space, self.program, self.limits = space, space.program, limits
-        self._ceiling = math.inf  # of the violation
+        self._ceiling = self._least_violation = math.inf  # of the largest violation
         self.reset()
+
+    @property
+    def range_radius(self) -> float:
+        """The limit of the next range step; `radius` is that of the null-space step."""
+        return math.inf
 
     @abstractmethod
     def advance(self, step: Step, resolve: Callable[[], Step | None]) -> Move | None:
@@ -30,12 +34,13 @@ class Globalization(ABC):
 
     def prepare(self, point: Point) -> Point:
         """The point to start from, given the guess."""
-        self._ceiling = 10 * max(1.0, point.worst_violation)
+        self._ceiling = 10 * max(0.1, point.worst_violation)
         return point
 
     def reset(self) -> None:
         """Start afresh after a failure."""
-        self.penalty, self.radius = 0.0, 2
+        self.penalty = self._lasting_penalty = 0.0
+        self.radius = 1.0
 
     def adapt(self, move: Move) -> None:
         """Keep the next null-space step near what worked.
@@ -45,8 +50,28 @@ class Globalization(ABC):
         taken = move.fraction * move.step.length
         if move.fraction == 1:
             self.radius = max(self.radius, 3 * taken)
-        elif move.fraction < 0.3:
+        elif move.fraction < 0.3 and _RANGE_ALLOWANCE * move.step.length > largest(
+            move.step.range_part
+        ):
             self.radius = max(2 * taken, min(self.radius, move.step.length) / 10, _SHORTEST)
+
+    def _choose_penalty(self, step: Step) -> None:
+        """Keep the penalty if it is large enough. A relaxed step has its own, for once.
+
+        A penalty left far too high by a poor start would allow only tiny steps, so it falls again
+        when the iterates near feasibility.
+        """
+        least, penalty = self._least_penalty(step), self._lasting_penalty
+        if step.relaxed:
+            self.penalty = max(relaxation_price(self.space), 1.5 * least)
+            return
+        violation = step.origin.worst_violation
+        if least > penalty:
+            penalty = 1.5 * least
+        elif 0 < 5 * least < penalty and violation < max(self._least_violation, 1e-3):
+            penalty = max(5 * least, penalty / 10)
+        self._least_violation = min(self._least_violation, violation)
+        self.penalty = self._lasting_penalty = penalty
 
     def _least_penalty(self, step: Step) -> float:
         """Equation 15 of Drąg and Styczeń's parallel shooting paper, with rho = 1/2.
@@ -70,7 +95,7 @@ class Globalization(ABC):
     def noise(self, point: Point) -> float:
         """The change of merit that errors of the size of the tolerance could explain."""
         size = max(1.0, abs(point.objective)) + 0.1 * self.penalty * self.program.constraints
-        return 1 * max(min(self.limits.tol, 1e-8), 1e-14) * size
+        return max(min(self.limits.tol, 1e-8), 1e-14) * size
 
     def _accepts(self, origin: Point, trial: Point, predicted: float) -> bool:
         """Armijo's test; but a change too small to measure need only do no measurable harm."""
@@ -113,8 +138,7 @@ class LineSearch(Globalization):
 
     def advance(self, step: Step, resolve: Callable[[], Step | None]) -> Move | None:
         """Raise the penalty if need be, and backtrack."""
-        if (least := self._least_penalty(step)) > self.penalty:
-            self.penalty = 1.5 * least
+        self._choose_penalty(step)
         trial = self._trial(step, 1.0)
         if not self._accepts(step.origin, trial, self._descent(step)):
             corrected = self._corrected(step, trial)
@@ -127,9 +151,9 @@ class TrustRegion(Globalization):
     """Bounds the range and the null-space step apart, as Byrd and Omojokun do."""
 
     @property
-    def range_radius(self) -> float:  # type: ignore[override]
-        """The same as for the null space."""
-        return self.radius
+    def range_radius(self) -> float:
+        """A fixed multiple of the null-space step's."""
+        return _RANGE_ALLOWANCE * self.radius
 
     def adapt(self, move: Move) -> None:
         """The radius is already set."""
@@ -145,9 +169,8 @@ class TrustRegion(Globalization):
         return move
 
     def _attempt(self, step: Step) -> Move | None:
-        if (least := self._least_penalty(step)) > self.penalty:
-            self.penalty = 1.5 * least
-        origin, length = step.origin, max(step.length, largest(step.range_part))
+        self._choose_penalty(step)
+        origin, length = step.origin, max(step.length, largest(step.range_part) / _RANGE_ALLOWANCE)
         predicted = self._descent(step) + step.curvature / 2
         trial = self._trial(step, 1.0)
         if not self._accepts(origin, trial, predicted):
@@ -168,8 +191,7 @@ class Watchdog(Globalization):
     """Lets the merit rise for one step, if it has fallen after two (Chamberlain et al. 1982)."""
 
     _anchor: tuple[Step, Point] | None = None  # the step taken on trust, and where it led
-    _pause = 0
-    _least_violation = math.inf
+    _pause = 0  # rejected steps to go until the next is taken on trust
 
     def reset(self) -> None:
         """Forget the step taken on trust."""
@@ -179,7 +201,7 @@ class Watchdog(Globalization):
     def advance(self, step: Step, resolve: Callable[[], Step | None]) -> Move | None:
         """Take the full step on trust, or judge the one so taken."""
         anchor, self._anchor = self._anchor, None
-        self._adapt_penalty(step, may_fall=anchor is None)
+        self._choose_penalty(step)
         trial = self._trial(step, 1.0)
         if anchor is not None:
             trusted, reached = anchor
@@ -196,14 +218,6 @@ class Watchdog(Globalization):
             self._anchor = step, trial
             return Move(step, 1.0, trial)
         return self._backtrack(step, trial)
-
-    def _adapt_penalty(self, step: Step, may_fall: bool) -> None:
-        wanted = 1.5 * self._least_penalty(step)
-        if wanted > self.penalty:
-            self.penalty = wanted
-        elif may_fall and wanted > 0 and step.origin.violation < self._least_violation:
-            self.penalty = (self.penalty + wanted) / 2
-        self._least_violation = min(self._least_violation, step.origin.violation)
 
 
 class FeasiblePath(Watchdog):

@@ -60,13 +60,7 @@ class ReducedSpace:
 
     def linearize(self, point: Point) -> bool:
         """Factor the Jacobian at a point, keeping the basis while it stays sound."""
-        kept = self.basis_changes >= 0 and self.refactor(point)
-        if kept and not (self.has_redundant_rows and self._abd.degraded()):
-            self.null_space = self._abd.null_space()
-            kept = largest(self.null_space) <= self._growth_limit
-        else:
-            kept = False
-        if not kept:
+        if not self._keep_basis(point):
             if not self._abd.factor(point.jacobian[self.program.entry_sources]):
                 return False
             self._adopt_basis()
@@ -80,6 +74,14 @@ class ReducedSpace:
     def refactor(self, point: Point) -> bool:
         """Factor the present basis at another point, for Newton steps from there."""
         return self._abd.factor(point.jacobian[self.program.entry_sources], True)
+
+    def _keep_basis(self, point: Point) -> bool:
+        if self.basis_changes < 0 or not self.refactor(point):
+            return False
+        if self.has_redundant_rows and self._abd.degraded():
+            return False
+        self.null_space = self._abd.null_space()
+        return largest(self.null_space) <= self._growth_limit
 
     def _adopt_basis(self) -> None:
         program, independent = self.program, self._abd.independent

@@ -13,6 +13,11 @@ _MOST_GROUPS = 24
 _RELAXATION_COST = 1e4  # of a unit of violation, relative to the reduced gradient
 
 
+def relaxation_price(space: ReducedSpace) -> float:
+    """What a relaxed subproblem pays for a unit of violation."""
+    return _RELAXATION_COST * max(1.0, largest(space.gradient))
+
+
 @dataclass(slots=True, eq=False)
 class Step:
     """A search direction from `origin`, and what the quadratic model says of it."""
@@ -29,6 +34,12 @@ class Step:
     relaxed: bool
     curvature: float = 0.0
     end_gradient: Floats = field(init=False)  # of the model, at the end of the step
+
+    @classmethod
+    def standstill(cls, point: Point) -> "Step":
+        """What the log shows where the subproblem has failed."""
+        zero, forces = np.zeros_like(point.x), np.zeros_like(point.values)
+        return cls(point, zero, zero, 0.0, forces, 0.0, point.violation, np.inf, np.inf, True)
 
 
 class Subproblem:
@@ -77,8 +88,7 @@ class Subproblem:
         count = excess.shape[1]
         range_steps = space.range_step(excess)
         columns = -(space.jacobian.multiply(self.point.jacobian, range_steps) + excess)
-        prices = np.abs(excess).sum(axis=0)
-        prices = _RELAXATION_COST * max(1.0, largest(space.gradient)) * np.maximum(prices, 1e-6)
+        prices = relaxation_price(space) * np.maximum(np.abs(excess).sum(axis=0), 1e-6)
         at = [size] * count
         failed, solution, duals = self.factor.extended(prices).solve(
             np.concatenate((space.gradient, prices)),
