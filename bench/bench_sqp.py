@@ -20,7 +20,7 @@ CASES = {
     "Car, 4×10": (car.build, dict(elements=10, points=4)),
     "Catalyst mixing, 3×10": (catalyst_mixing.build, dict(elements=10)),
 }
-ACCURACY = 1e-8
+ACCURACY = 1e-6
 
 
 def slsqp(nlp, start, tol):

@@ -32,4 +32,4 @@ class ReducedSQP(Solver):
 
     def _minimize(self, nlp: Nlp, start: Start, limits: Limits) -> Outcome:
         check_memory(nlp, "ReducedSQP", full_hessian=False)
-        return SqpRun(nlp, limits, _HESSIANS[self.hessian], _PATHS[self.path]).minimize(start)
+        return SqpRun(nlp, start, limits, _HESSIANS[self.hessian], _PATHS[self.path]).minimize()

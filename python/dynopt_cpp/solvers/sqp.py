@@ -35,4 +35,4 @@ class SQP(Solver):
     def _minimize(self, nlp: Nlp, start: Start, limits: Limits) -> Outcome:
         check_memory(nlp, "SQP", full_hessian=True)
         globalization = _GLOBALIZATIONS[self.globalization]
-        return SqpRun(nlp, limits, _HESSIANS[self.hessian], globalization).minimize(start)
+        return SqpRun(nlp, start, limits, _HESSIANS[self.hessian], globalization).minimize()

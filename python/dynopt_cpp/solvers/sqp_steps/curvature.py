@@ -26,6 +26,8 @@ class Move(NamedTuple):
 class Curvature(ABC):
     """A model of the Lagrangian's Hessian, and the estimate of the multipliers that it is for."""
 
+    first_radius = 1.0  # how far to trust the model at first
+
     def __init__(self, space: ReducedSpace, multipliers: Floats) -> None:
         self.space, self.program, self.multipliers = space, space.program, multipliers
         self.reset()
@@ -67,6 +69,8 @@ class ReducedBfgs(Curvature):
     The cross term is a difference of gradients along the range step. It also corrects the update,
     which would otherwise credit the null space with that part of the change.
     """
+
+    first_radius = 0.1
 
     def reset(self) -> None:
         """Start from the identity."""

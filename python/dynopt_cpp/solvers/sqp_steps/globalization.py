@@ -18,7 +18,8 @@ _RANGE_ALLOWANCE = 10.0  # how many times longer than the null-space step a rang
 class Globalization(ABC):
     """Accepts steps by the merit function `f + penalty |violation|_1` (Han 1977)."""
 
-    def __init__(self, space: ReducedSpace, limits: Limits) -> None:
+    def __init__(self, space: ReducedSpace, limits: Limits, first_radius: float) -> None:
+        self._first_radius = first_radius
         self.space, self.program, self.limits = space, space.program, limits
         self._ceiling = self._least_violation = math.inf  # of the largest violation
         self.reset()
@@ -40,7 +41,7 @@ class Globalization(ABC):
     def reset(self) -> None:
         """Start afresh after a failure."""
         self.penalty = self._lasting_penalty = 0.0
-        self.radius = 1.0
+        self.radius = self._first_radius
 
     def adapt(self, move: Move) -> None:
         """Keep the next null-space step near what worked.
@@ -107,12 +108,15 @@ class Globalization(ABC):
     def _trial(self, step: Step, fraction: float) -> Point:
         return self.program.evaluate(self.program.clip(step.origin.x + fraction * step.direction))
 
-    def _corrected(self, step: Step, trial: Point) -> Point | None:
-        """The trial after a second-order correction, if the equalities' curvature spoiled it."""
-        origin = step.origin
+    def _is_spoiled(self, step: Step, trial: Point) -> bool:
+        """Whether the constraints' curvature may be all that rejects a full step (Maratos)."""
         spoiled = self.penalty * (trial.violation - step.violation)
-        rise = trial.merit(self.penalty) - origin.merit(self.penalty)
-        if step.relaxed or not rise < 2 * spoiled < math.inf:
+        rise = trial.merit(self.penalty) - step.origin.merit(self.penalty)
+        return not step.relaxed and rise < 2 * spoiled < math.inf
+
+    def _corrected(self, step: Step, trial: Point) -> Point | None:
+        """The trial after a second-order correction, where one could help."""
+        if not self._is_spoiled(step, trial):
             return None
         correction = self.space.range_step(self.space.residual(trial))
         if not 0 < largest(correction) < largest(step.direction):
@@ -213,7 +217,11 @@ class Watchdog(Globalization):
         if self._accepts(step.origin, trial, self._descent(step)):
             return Move(step, 1.0, trial)
         self._pause -= 1
-        modest = not step.relaxed and step.length < 1 and trial.worst_violation < self._ceiling
+        modest = (
+            self._is_spoiled(step, trial)
+            and step.length < 1
+            and trial.worst_violation < self._ceiling
+        )
         if self._pause < 0 and modest and self.program.differentiate(trial):
             self._anchor = step, trial
             return Move(step, 1.0, trial)

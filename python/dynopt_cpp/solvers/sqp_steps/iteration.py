@@ -31,31 +31,33 @@ class SqpRun:
     def __init__(
         self,
         nlp: Nlp,
+        start: Start,
         limits: Limits,
         curvature: type[Curvature],
         globalization: type[Globalization],
     ) -> None:
-        self.program = Program(nlp)
+        self.program, self.start = Program(nlp), start
         self.space = ReducedSpace(self.program)
-        self.search = globalization(self.space, limits)
+        radius = curvature.first_radius * (0.1 if start.cautious else 1.0)
+        self.search = globalization(self.space, limits, radius)
         self.progress = Progress(limits, self.search)
         self._curvature_type = curvature
 
-    def minimize(self, start: Start) -> Outcome:
+    def minimize(self) -> Outcome:
         """Iterate from the start, and report the answer or the best point."""
         with np.errstate(all="ignore"):
             try:
-                status = self._iterate(start)
+                status = self._iterate()
             except KeyboardInterrupt:
                 status = "interrupted"
-            return self._outcome(status, start)
+            return self._outcome(status)
 
-    def _iterate(self, start: Start) -> str:
+    def _iterate(self) -> str:
         space, search, progress = self.space, self.search, self.progress
-        point = self._first_point(start)
+        point = self._first_point()
         if point is None:
             return "evaluation_error"
-        forces = self._first_forces(point, start)
+        forces = self._first_forces(point)
         multipliers = space.multipliers(point, point.gradient, forces)
         self.curvature = self._curvature_type(space, multipliers)
         move: Move | None = None
@@ -82,9 +84,9 @@ class SqpRun:
                 search.adapt(move)
                 self.curvature.learn(move)
 
-    def _first_point(self, start: Start) -> Point | None:
+    def _first_point(self) -> Point | None:
         program = self.program
-        point = program.evaluate(program.clip(start.x))
+        point = program.evaluate(program.clip(self.start.x))
         if not program.differentiate(point):
             # A root or a logarithm is often singular just on a bound.
             margin = 0.01 * np.minimum(program.x_upper - program.x_lower, 1.0)
@@ -96,13 +98,13 @@ class SqpRun:
         prepared = self.search.prepare(point)
         return prepared if prepared is point or self.space.linearize(prepared) else None
 
-    def _first_forces(self, point: Point, start: Start) -> Floats:
+    def _first_forces(self, point: Point) -> Floats:
         """The multipliers of the inequalities that a warm start shows to be active."""
         program = self.program
         duals = np.zeros(len(program.lower))
-        if start.multipliers is None:
+        if self.start.multipliers is None:
             return duals
-        duals[: program.constraints] = start.multipliers
+        duals[: program.constraints] = self.start.multipliers
         pull = program.lagrangian_gradient(point.gradient, point.jacobian, duals)
         duals[program.constraints :] = -pull
         gaps = np.where(duals > 0, program.upper - point.values, point.values - program.lower)
@@ -114,9 +116,9 @@ class SqpRun:
             self.curvature.assess(step)
         return step
 
-    def _outcome(self, status: str, start: Start) -> Outcome:
+    def _outcome(self, status: str) -> Outcome:
         program, progress = self.program, self.progress
-        x, duals = start.x, np.zeros(len(program.lower))
+        x, duals = self.start.x, np.zeros(len(program.lower))
         if progress.log:
             step = progress.latest if status in ("optimal", "unbounded") else progress.best
             x = step.origin.x

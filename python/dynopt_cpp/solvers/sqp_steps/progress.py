@@ -25,7 +25,7 @@ class Progress:
         self.limits, self._search = limits, search
         self.log: list[Iteration] = []
         self._promises: deque[float] = deque([math.inf], _WINDOW)
-        self._least_optimality = math.inf
+        self._least_optimality = self._violation_to_beat = math.inf
         self._idle = self._blocked = 0
         self._restarted = False  # with no progress since
 
@@ -88,17 +88,20 @@ class Progress:
         self._idle += 1
         if step.optimality < self._least_optimality / 2:
             self._least_optimality, self._idle, self._restarted = step.optimality, 0, False
-        elif self.log and self._has_moved(point, violated):
+        elif self.log and self._has_moved(step, violated):
             self._idle, self._restarted = 0, False
         if not self.log or self._rank(point) <= self._rank(self.best.origin):
             self.best = step
+        if self._idle == 0:
+            self._violation_to_beat = point.violation
         self.latest = step
 
-    def _has_moved(self, point: Point, violated: bool) -> bool:
-        last = self.latest.origin
-        if violated and point.violation < 0.999 * last.violation:
+    def _has_moved(self, step: Step, violated: bool) -> bool:
+        point, last = step.origin, self.latest.origin
+        if violated and point.violation < 0.999 * self._violation_to_beat:
             return True
-        return abs(point.objective - last.objective) > self._search.noise(point)
+        change = abs(point.objective - last.objective)
+        return not step.relaxed and change > self._search.noise(point)
 
     def _rank(self, point: Point) -> tuple[float, float]:
         return max(point.worst_violation, self.limits.tol), point.objective
