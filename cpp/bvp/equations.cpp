@@ -79,7 +79,7 @@ Equations::Equations(const Problem& problem, const Trajectory& like)
     stage = std::max(stage, structure.variable_stage[column]);
   });
   values_.resize(structure.jacobian_rows.size());
-  abd_.emplace(structure, std::vector<std::uint8_t>(size, 1));
+  abd_ = std::make_unique<Abd>(structure, std::vector<std::uint8_t>(size, 1));
 }
 
 void Equations::gather_inputs(const Trajectory& y) {

@@ -1,7 +1,7 @@
 // The collocation equations of a two-point boundary value problem on one mesh.
 #pragma once
 
-#include <optional>
+#include <memory>
 
 #include "bvp/function.hpp"
 #include "bvp/trajectory.hpp"
@@ -47,7 +47,7 @@ class Equations {
   std::vector<double> inputs_, ends_;  // of the two functions
   std::vector<double> ode_entries_, condition_entries_, values_;
   std::vector<double> scale_;  // of each unknown
-  std::optional<Abd> abd_;
+  std::unique_ptr<Abd> abd_;
 };
 
 /// How well a trajectory solves the differential equation between its points, for each element.

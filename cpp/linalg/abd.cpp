@@ -4,7 +4,6 @@
 #include <cmath>
 #include <limits>
 #include <numeric>
-#include <optional>
 #include <random>
 #include <stdexcept>
 
@@ -75,7 +74,7 @@ struct Abd::Impl {
   }
 
   void analyse() {
-    analysis.emplace(matrix, keep_dense);
+    analysis = std::make_unique<Analysis>(matrix, keep_dense);
     values.resize(analysis->staged.values);
     lu.reset();
   }
@@ -96,7 +95,7 @@ struct Abd::Impl {
   double factor_with(const abd::Basis& wanted) {
     if (!lu || wanted != basis) {
       lu.reset();
-      lu.emplace(analysis->staged, wanted);
+      lu = std::make_unique<abd::FrontalLu>(analysis->staged, wanted);
       basis = wanted;
       list_what_is_left_out();
     }
@@ -176,10 +175,10 @@ struct Abd::Impl {
 
   abd::LabelledMatrix matrix;
   std::vector<std::uint8_t> keep_dense;
-  std::optional<Analysis> analysis;
+  std::unique_ptr<Analysis> analysis;
   std::vector<double> values, reduced, work;
   abd::Basis basis;
-  std::optional<abd::FrontalLu> lu;
+  std::unique_ptr<abd::FrontalLu> lu;
   std::vector<int> independent, redundant;
   double picked_growth = 1;
   bool factored = false;

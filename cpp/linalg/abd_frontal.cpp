@@ -67,7 +67,9 @@ X minus_dot(X sum, const double* a, const X* x, int size) {
 
 /// x -= a * known.
 template <class X>
-void subtract_multiple(X* x, const double* a, const X known, int size) {
+void subtract_multiple(X* x, const double* a, const X& factor, int size) {
+  // NOLINTNEXTLINE(performance-unnecessary-copy-initialization): a copy stays in registers
+  const X known = factor;
   for (int j = 0; j < size; ++j) x[j] -= times(a[j], known);
 }
 

@@ -34,7 +34,7 @@ class FrontalLu {
     int pivots, width;      // columns: eliminated here, and all
     int first_pivot, first_row, first_open, first_entry;
     std::size_t first_value;
-    [[nodiscard]] int stride() const { return (width + 3) & ~3; }
+    [[nodiscard]] int stride() const { return static_cast<int>((width + 3U) / 4 * 4); }
   };
   struct Placement {
     int source, offset;

@@ -82,7 +82,10 @@ bool SparseLu<T>::choose_pivots(std::span<const T> values) {
   column_scale_ = equilibrate(blocks);
   std::vector<Pivot> pivots = markowitz_pivots(std::move(blocks), kThreshold, fault_);
   if (fault_.row >= 0) return false;
-  std::ranges::stable_sort(pivots, {}, [&](const Pivot& p) { return form_.row_block[p.row]; });
+  std::vector<int> turn(size());
+  for (int k = 0; k < size(); ++k) turn[pivots[k].row] = k;
+  std::ranges::sort(pivots, {},
+                    [&](const Pivot& p) { return std::pair(form_.row_block[p.row], turn[p.row]); });
   lay_out(pivots);
   return true;
 }
@@ -117,7 +120,7 @@ void SparseLu<T>::lay_out(const std::vector<Pivot>& pivots) {
     std::ranges::for_each(pivot.lower, append);
     rows_[i].upper = end();
     std::ranges::for_each(pivot.upper, append);
-    place[pivot.column] = ~i;
+    place[pivot.column] = -1 - i;  // on the diagonal
     for (int k = first; k < last; ++k) slot_entry[k] = place[pattern_.column[k]];
 
     if (i + 1 < n && form_.row_block[pivots[i + 1].row] == block) continue;
@@ -130,7 +133,7 @@ void SparseLu<T>::lay_out(const std::vector<Pivot>& pivots) {
   rows_[n].outside = end();
   destination_.clear();
   for (const int slot : pattern_.slot) {
-    destination_.push_back(slot_entry[slot] < 0 ? end() + ~slot_entry[slot] : slot_entry[slot]);
+    destination_.push_back(slot_entry[slot] < 0 ? end() - 1 - slot_entry[slot] : slot_entry[slot]);
   }
   entries_.resize(index_.size() + n);
 }
@@ -208,17 +211,18 @@ template <class T>
 template <class X>
 void SparseLu<T>::substitute_transposed(X* x) const {
   const T* const diagonal = entries_.data() + index_.size();
-  const auto spread = [&](const X known, int first, int last) {
+  const auto spread = [&](int i, int first, int last) {
+    const X known = x[i];
     for (int k = first; k < last; ++k) x[index_[k]] -= times(entries_[k], known);
   };
   for (int run = static_cast<int>(block_ends_.size()) - 1; run >= 0; --run) {
     const int begin = run > 0 ? block_ends_[run - 1] : 0, end = block_ends_[run];
     for (int i = block_starts_[run]; i < end; ++i) {
-      spread(x[i], rows_[i].upper, rows_[i + 1].outside);
+      spread(i, rows_[i].upper, rows_[i + 1].outside);
     }
     for (int i = end - 1; i >= begin; --i) {
       x[i] = times(diagonal[i], x[i]);
-      spread(x[i], rows_[i].outside, rows_[i].upper);
+      spread(i, rows_[i].outside, rows_[i].upper);
     }
   }
 }
