@@ -3,35 +3,143 @@
 import numpy as np
 
 from dynopt_cpp.arrays import Floats
-from dynopt_cpp.results.piecewise import Piecewise
+from dynopt_cpp.results.piecewise import Piecewise, lagrange
 from dynopt_cpp.results.trajectory import Trajectory
 
-_ON_BOUND = 1e-4  # of the variable's range
-_JUMP = 0.05
+ON_LIMIT = 1e-4  # of the size of what is limited
+_ON_STATE_BOUND = 1e-6  # a state meets its bound along a tangent, so it is near it for long
+_STEP = 1e-3  # of a control's range: a smaller change between constant pieces is no jump
+_JUMP = 1e-2  # the same between polynomials
+
+Arc = tuple[str, float, float]
 
 
-def bound_arcs(trajectory: Trajectory, name: str, component: int) -> list[tuple[str, float, float]]:
+def contacts(
+    mesh: Floats, places: Floats, room: Floats, near: float = ON_LIMIT
+) -> list[tuple[float, float]]:
+    """The periods in which `room`, given by piece and at `places` in each, is used up."""
+    t = (mesh[1:, None] - np.diff(mesh)[:, None] * (1 - places)).ravel()
+    room = room.ravel()
+
+    def edge(on: int, step: int) -> float:
+        """Where the free side's values, continued, reach the limit."""
+        off = on + step
+        if not 0 <= off < len(t):
+            return float(mesh[-(step > 0)])
+        free = [k for k in range(off, off + 3 * step, step) if 0 <= k < len(t) and room[k] > near]
+        share = _root((t[free] - t[on]).tolist(), room[free].tolist())
+        if share <= -1 and on // len(places) != off // len(places):  # it jumps
+            return float(mesh[max(on, off) // len(places)])
+        return float(t[on] + max(share, 0.0) * (t[off] - t[on]))
+
+    runs = np.diff(room <= near, prepend=False, append=False).nonzero()[0].reshape(-1, 2)
+    return [(edge(first, -1), edge(last - 1, 1)) for first, last in runs.tolist()]
+
+
+def _root(t: list[float], values: list[float]) -> float:
+    """The zero of the parabola through up to three points, as a share of the first time; or -1."""
+    if len(set(t)) < max(len(t), 2) or t[0] == 0:
+        return -1.0
+    slope = (values[1] - values[0]) / (t[1] - t[0])
+    bend = ((values[2] - values[1]) / (t[2] - t[1]) - slope) / (t[2] - t[0]) if len(t) > 2 else 0.0
+    slope += bend * (t[0] - t[1])
+    if slope * t[0] <= 0:
+        return -1.0
+    root = max(1 - 4 * bend * values[0] / slope / slope, 0.0) ** 0.5
+    return float(1 - 2 * values[0] / (slope * (1 + root)) / t[0])
+
+
+def snapped(mesh: Floats, time: float) -> float:
+    """The time, or the mesh point that it cannot be told from."""
+    after = min(max(int(np.searchsorted(mesh, time)), 1), len(mesh) - 1)
+    start, end = mesh[after - 1], mesh[after]
+    nearest = start if time - start < end - time else end
+    radius = np.clip(1e-4 * (mesh[-1] - mesh[0]), 0.05 * (end - start), 0.3 * (end - start))
+    return float(nearest if abs(time - nearest) <= radius else time)
+
+
+def means(curves: Piecewise) -> Floats:
+    """The mean of each curve over each piece."""
+    moments = 1 / np.arange(1.0, len(curves.nodes) + 1)
+    return curves.values @ np.linalg.solve(np.vander(curves.nodes, increasing=True).T, moments)
+
+
+def step_time(mesh: Floats, levels: Floats, before: float, after: float) -> float:
+    """When a step from `before` to `after` has the integral that the pieces' `levels` have."""
+    return float(mesh[0] + np.diff(mesh) @ (levels - after) / (before - after))
+
+
+def bound_arcs(trajectory: Trajectory, name: str, component: int) -> list[Arc]:
     """The periods on a bound, as ("lower" or "upper", start, end), in order of time."""
     entry = trajectory.entries[name]
+    curve = trajectory.curves.select(np.array([entry.rows.start + component]))
+    places = curve.nodes[curve.nodes > 0] if len(curve.nodes) > 1 else np.ones(1)
+    values = curve.values[0] @ lagrange(curve.nodes, places).T
+    if not np.isfinite(values).all():
+        return []
+    size = max(np.ptp(values), 1e-2 * np.abs(values).max())
     limits = {"lower": entry.lower[component], "upper": entry.upper[component]}
-    t = trajectory.curves.times()
-    values = trajectory.values(name, t)[component]
-    near = _ON_BOUND * (np.ptp(values) or np.abs(values).max() or 1.0)
-    arcs = []
-    for side, limit in limits.items():
-        edges = np.diff(np.abs(values - limit) <= near, prepend=False, append=False).nonzero()[0]
-        arcs += [(side, float(t[a]), float(t[b - 1])) for a, b in edges.reshape(-1, 2)]
-    return sorted(arcs, key=lambda arc: arc[1])
+    if np.isfinite(width := limits["upper"] - limits["lower"]):
+        size = max(size, min(1e-2 * width, 1e-2))
+    near = (_ON_STATE_BOUND if entry.kind == "state" else ON_LIMIT) * (size or 1.0)
+    arcs = [
+        (side, snapped(curve.mesh, start), snapped(curve.mesh, end))
+        for side, sign in (("lower", 1), ("upper", -1))
+        if np.isfinite(limits[side])
+        for start, end in contacts(curve.mesh, places, sign * (values - limits[side]), near)
+    ]
+    arcs.sort(key=lambda arc: arc[1])
+    return arcs if _is_stepwise(curve.values[0]) else _with_sharp_flips(arcs, curve, limits)
+
+
+def _is_stepwise(values: Floats) -> bool:
+    return bool(np.ptp(values, axis=1).max() <= 1e-9 * np.ptp(values))
+
+
+def _with_sharp_flips(arcs: list[Arc], curve: Piecewise, limits: dict[str, float]) -> list[Arc]:
+    """A passage from one bound to the other within about a piece is one switch."""
+    mesh, levels = curve.mesh, means(curve)[0]
+    for k in range(1, len(arcs)):
+        (left, start, leaves), (right, meets, end) = arcs[k - 1 : k + 1]
+        first = max(int(np.searchsorted(mesh, leaves, "right")) - 1, 0)
+        last = int(np.searchsorted(mesh, meets))
+        if limits[left] != limits[right] and 0 < last - first <= 2:
+            time = step_time(
+                mesh[first : last + 1], levels[first:last], limits[left], limits[right]
+            )
+            time = min(max(snapped(mesh, time), start), end)
+            arcs[k - 1 : k + 1] = (left, start, time), (right, time, end)
+    return arcs
 
 
 def switch_times(
-    trajectory: Trajectory, name: str, part: slice, multipliers: Piecewise | None
+    trajectory: Trajectory, name: str, part: slice, multipliers: Piecewise | None = None
 ) -> Floats:
-    """The interior times at which the components jump, or meet or leave a bound."""
-    mesh = trajectory.curves.mesh
-    before, after = (trajectory.values(name, mesh[1:-1], side)[part] for side in (False, True))
-    spread = np.ptp(trajectory.values(name, trajectory.curves.times())[part], axis=1, keepdims=True)
-    times = set(mesh[1:-1][(np.abs(after - before) > _JUMP * spread).any(axis=0)])
-    for component in range(len(trajectory.entries[name].lower))[part]:
-        times |= {t for _, *ends in bound_arcs(trajectory, name, component) for t in ends}
-    return np.array(sorted(t for t in times if mesh[0] < t < mesh[-1]))
+    """The interior times at which the components jump, or meet or leave a bound, each once."""
+    entry, mesh = trajectory.entries[name], trajectory.curves.mesh
+    found = [_switches(trajectory, name, component) for component in range(len(entry.lower))[part]]
+    times = np.unique(np.concatenate(found))
+    gap = 1e-7 * (mesh[-1] - mesh[0])
+    times = times[(times > mesh[0] + gap) & (times < mesh[-1] - gap)]
+    return times[np.diff(times, prepend=-np.inf) > gap]
+
+
+def _switches(trajectory: Trajectory, name: str, component: int) -> Floats:
+    entry, curves = trajectory.entries[name], trajectory.curves
+    lasts = np.diff(curves.mesh) > 1e-9 * np.ptp(curves.mesh)
+    if not lasts.any():
+        return np.zeros(0)
+    ends = curves.mesh[1:][lasts]
+    values = curves.values[entry.rows.start + component, lasts]
+    values = values @ lagrange(curves.nodes, [0.0, 0.5, 1.0]).T
+    stepwise = _is_stepwise(values)
+    values = np.clip(values, entry.lower[component], entry.upper[component])
+    steps, changes = np.abs(values[1:, 0] - values[:-1, -1]), np.ptp(values, axis=1)
+    least = (_STEP if stepwise else _JUMP) * max(np.ptp(values), 1e-3 * np.abs(values).max())
+    jumps = np.flatnonzero((steps > least) & (2 * steps > changes[:-1] + changes[1:]))
+    edges = np.array([t for _, *period in bound_arcs(trajectory, name, component) for t in period])
+    edges = edges[(edges > curves.mesh[0]) & (edges < curves.mesh[-1])]
+    if not stepwise:  # an edge inside a piece accounts for the steps at both its ends
+        holders = np.searchsorted(ends, edges[~np.isin(edges, ends)])
+        jumps = np.setdiff1d(jumps, np.append(holders, holders - 1))
+    return np.append(edges, ends[jumps])

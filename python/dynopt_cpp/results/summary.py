@@ -30,6 +30,11 @@ def facts(solution: Solution) -> list[tuple[str, str]]:
     ]
     if "method" in stats:
         found.append(("method", f"{stats['method']}; {solution.iterations} iterations"))
+    if "error" in stats:
+        found.append(("error", f"{stats['error']:.1e} (relative, estimated)"))
+    if "verification" in stats:
+        check = stats["verification"]
+        found.append(("verified", f"{'yes' if check['ok'] else 'no'}: {check['message']}"))
     parameters = [
         f"{name} = {np.array2string(trajectory.fixed[entry.rows].reshape(entry.shape), precision=8, threshold=8)}"
         for name, entry in trajectory.entries.items()
@@ -53,7 +58,6 @@ def _active(trajectory: Trajectory) -> list[str]:
                 bound_arcs(trajectory, name, k) if entry.kind in VARYING else []
             ):
                 limit = (entry.lower if side == "lower" else entry.upper)[k]
-                texts.append(
-                    f"{label} at its {side} bound {limit:g} from t = {start:.6g} to {end:.6g}"
-                )
+                when = f"from t = {start:.6g} to {end:.6g}" if end > start else f"at t = {end:.6g}"
+                texts.append(f"{label} at its {side} bound {limit:g} {when}")
     return texts

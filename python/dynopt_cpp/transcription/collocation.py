@@ -13,9 +13,10 @@ from dynopt_cpp.results.piecewise import Piecewise
 from dynopt_cpp.results.trajectory import Trajectory
 from dynopt_cpp.transcription.element import Basis, Element
 from dynopt_cpp.transcription.guess import Guess, joined
-from dynopt_cpp.transcription.horizon import Horizon, Mesh
+from dynopt_cpp.transcription.horizon import Horizon, Mesh, mesh_at
 from dynopt_cpp.transcription.layout import BORDER, Layout
 from dynopt_cpp.transcription.lifting import lifting
+from dynopt_cpp.transcription.restrictions import hold_bounds, hold_path, tie_kernel, ties
 from dynopt_cpp.transcription.samples import sample_kernel
 
 _AUTOMATIC_STAGE = -2
@@ -34,7 +35,7 @@ class PhaseRows:
 class Collocated:
     """The program `nlp`, with the maps between it and the model. One solve uses it at a time.
 
-    Its rows are the elements', the conditions, those that define lifted symbols, the jumps, and
+    Its rows are the elements', those that lower a control's degree, the conditions, those that define lifted symbols, the jumps, and
     the path constraints at the stages' starts. If `extended`, the constants and the mesh's data
     follow the unknowns as variables, so that the derivatives cover them too.
     """
@@ -42,7 +43,11 @@ class Collocated:
     def __init__(self, horizon: Horizon, basis: Basis, mesh: Mesh, extended: bool = False) -> None:
         model = self.model = horizon.model
         self.horizon, self.basis, self.mesh, self.extended = horizon, basis, mesh, extended
-        element = self.element = model.keep(("element", basis), lambda: Element(model, basis))
+        regime = horizon.regime
+        moves = (regime is not None and len(regime.junctions) > 0, horizon.drift is not None)
+        element = self.element = model.keep(
+            ("element", basis, moves), lambda: Element(model, basis, *moves)
+        )
         kernels = model.keep(
             ("kernels", element, extended),
             lambda: [element.kernel(k, extended) for k in range(len(mesh))],
@@ -66,9 +71,11 @@ class Collocated:
         self.phase_rows, element_rows = zip(
             *map(self._add_element_rows, range(len(mesh))), strict=True
         )
+        tied, owners, factors = ties(layout, regime)
+        tie_rows = self._add_rows(layout.stage[owners], False, np.zeros(1), np.zeros(1))
         self._add_point_rows(samples.openings)
 
-        self.data = np.concatenate([layout.mesh_data, shares])
+        self.data = np.concatenate([layout.mesh_data, factors.ravel(), shares])
         given = len(model.constants) + len(self.data)
         split = element.columns.width if extended else element.columns.unknowns
         shift = 0 if extended else layout.unknowns
@@ -77,6 +84,18 @@ class Collocated:
             table = layout.table[layout.elements_of(k)]
             rows = np.hstack([rows, np.tile(self.first_point_row + border_rows, (len(table), 1))])
             blocks.append((kernel, table[:, :split], table[:, split:] - shift, rows))
+        if len(tied):
+            first = layout.unknowns + len(model.constants) + len(layout.mesh_data)
+            places = np.hstack([tied, first + np.arange(tied.size).reshape(tied.shape)])
+            count = places.shape[1] if extended else basis.points
+            blocks.append(
+                (
+                    tie_kernel(model, basis.points, extended),
+                    places[:, :count],
+                    places[:, count:] - shift,
+                    tie_rows,
+                )
+            )
         stage_ends = np.stack([layout.firsts[:-1], layout.firsts[1:] - 1], axis=1).ravel()
         holders = np.concatenate([layout.holders(phases, shares), stage_ends])[samples.owners]
         is_share = samples.columns == element.columns.width
@@ -96,6 +115,9 @@ class Collocated:
             np.concatenate(p) for p in zip(*self._labels, strict=True)
         )
         del self._labels
+        if regime is not None:
+            for k, own in enumerate(self.phase_rows):
+                hold_path(layout, regime, k, own.path, self.row_lower, self.row_upper)
         more = np.zeros(given if extended else 0, int)
         labels = _core.nlp.Structure(
             np.append(layout.stages, more + BORDER),
@@ -133,6 +155,17 @@ class Collocated:
             places = places[known]
             places = places[(values >= self.lower[places]) & (values <= self.upper[places])]
             self.lower[places], self.upper[places] = -np.inf, np.inf
+        if self.horizon.regime is not None:
+            hold_bounds(layout, self.horizon.regime, self.lower, self.upper)
+        self.lower[layout.junctions], self.upper[layout.junctions] = layout.motion.room * [
+            [-1],
+            [1],
+        ]
+        if self.horizon.drift is not None:
+            places = layout.border[: len(model.parameters)]
+            lower, upper = layout.motion.parameter_range()
+            self.lower[places] = np.maximum(self.lower[places], lower)
+            self.upper[places] = np.minimum(self.upper[places], upper)
 
     def encode(self, guess: Guess) -> Floats:
         """The unknowns in natural units. Lifted symbols get 1 for now."""
@@ -163,9 +196,17 @@ class Collocated:
             x[knots.unknowns] = values[knots.rows, first : first + len(knots.times)].T
             first += len(knots.times)
         x[layout.border[: len(model.parameters)]] = guess.parameters
+        x[layout.junctions] = 0.0
         return x
 
-    def curves(self, x: Floats) -> Floats:
+    def displacements(self, x: Floats, constants: Floats) -> Floats:
+        """How far each mesh point has moved, from the unknowns in natural units."""
+        parameters = x[self.layout.border[: len(self.model.parameters)]]
+        return self.layout.motion.displacements(
+            x[self.layout.junctions], np.concatenate([parameters, constants])
+        )
+
+    def curves(self, x: Floats, moved: Floats | None = None) -> Floats:
         """The values by curve, element and node, from the unknowns in natural units."""
         model, columns, basis = self.model, self.element.columns, self.basis
         inputs = np.concatenate([x, self.constants, self.data])[self.layout.table]
@@ -179,6 +220,9 @@ class Collocated:
         values[determined + columns.held] = inputs[:, columns.first_knot].T[..., None]
         if columns.linear.any():
             left, right = inputs[:, columns.shares].T[..., None]
+            if moved is not None:
+                gridded = ~columns.follows[:, None, None]
+                left, right = left + gridded * moved[:-1, None], right + gridded * moved[1:, None]
             offset, slope = inputs[:, columns.ramps].transpose(1, 2, 0)[..., None]
             rise = (
                 inputs[:, columns.second_knot] - inputs[:, columns.first_knot[columns.linear]]
@@ -192,8 +236,16 @@ class Collocated:
         """The trajectory, from the unknowns in natural units."""
         parameters = x[self.layout.border[: len(self.model.parameters)]]
         boundaries = np.maximum.accumulate(self.model.boundaries(parameters))
+        mesh, moved = self.mesh, None
+        if self.layout.motion.data.size:
+            moved = np.nan_to_num(self.displacements(x, self.constants))
+            nominal = self.layout.motion.positions
+            inside = np.clip(
+                nominal + moved, np.floor(nominal), np.nextafter(np.floor(nominal) + 1, 0)
+            )
+            mesh = mesh_at(np.maximum.accumulate(inside))
         curves = Piecewise(
-            self.horizon.times(self.mesh, boundaries), self.basis.nodes, self.curves(x)
+            self.horizon.times(mesh, boundaries), self.basis.nodes, self.curves(x, moved)
         )
         return Trajectory.of(self.model, curves, parameters, self.constants)
 

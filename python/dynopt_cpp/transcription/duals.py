@@ -13,6 +13,7 @@ from dynopt_cpp.results.trajectory import Trajectory
 from dynopt_cpp.transcription.collocation import Collocated
 from dynopt_cpp.transcription.guess import retimed
 from dynopt_cpp.transcription.lifting import lifting
+from dynopt_cpp.transcription.restrictions import path_columns
 
 
 def duals_of(
@@ -34,7 +35,7 @@ def duals_of(
     for k, own in enumerate(program.phase_rows):
         here = layout.elements_of(k)
         equations[here] = rows[own.equations] / _equation_weights(program, k, spans[here])
-        path[here][..., _path_columns(model, k)] = rows[own.path] / spans[here, :, None]
+        path[here][..., path_columns(model, k)] = rows[own.path] / spans[here, :, None]
 
     columns = program.element.columns
     determined = columns.at_points.shape[1]
@@ -81,7 +82,7 @@ def multipliers_from(
         here = layout.elements_of(k)
         rows[own.equations] = equations[here] * _equation_weights(program, k, spans[here])
         if path.shape[2] == len(model.path_statements):
-            rows[own.path] = path[here][..., _path_columns(model, k)] * spans[here, :, None]
+            rows[own.path] = path[here][..., path_columns(model, k)] * spans[here, :, None]
         if not basis.radau and len(duals["costates"].values) == len(model.states):
             ends = retimed(mesh[1:][here], boundaries, earlier)
             rows[own.ends] = -duals["costates"](ends).T
@@ -100,14 +101,6 @@ def _equation_weights(program: Collocated, phase: int, spans: Floats) -> Floats:
     model = program.model
     differential = model.graph.kinds_of(model.phases[phase].equations.nodes) & Kind.RATE > 0
     return np.where(differential, program.basis.weights[:, None], spans[..., None])
-
-
-def _path_columns(model: Model, phase: int) -> list[int]:
-    def find() -> list[int]:
-        column = {stated: k for k, stated in enumerate(model.path_statements)}
-        return [column[stated] for stated in model.phases[phase].path.statements]
-
-    return model.keep(("path columns", phase), find)
 
 
 def _costates(

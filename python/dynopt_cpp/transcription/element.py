@@ -16,6 +16,7 @@ from dynopt_cpp.model.scope import Kind
 from dynopt_cpp.model.statement import SIDE, Model
 from dynopt_cpp.model.variables import PiecewiseLinear
 from dynopt_cpp.results.piecewise import lagrange
+from dynopt_cpp.transcription.horizon import timing_entries, timing_symbols
 from dynopt_cpp.transcription.lifting import lifting
 
 Kernel = _core.collocation.Kernel
@@ -45,11 +46,14 @@ def basis_of(scheme: str, points: int) -> Basis:
 class Columns:
     """The order of an element's inputs, as places in one row. Unknowns come first, then data."""
 
-    def __init__(self, model: Model, basis: Basis) -> None:
+    def __init__(self, model: Model, basis: Basis, junctions: bool, drifts: bool) -> None:
         profiles = [v.profile for v in model.controls.variables for _ in v.nodes]
         self.pointwise = np.flatnonzero([profile is None for profile in profiles])
         self.held = np.flatnonzero([profile is not None for profile in profiles])
         self.linear = np.array([isinstance(profiles[k], PiecewiseLinear) for k in self.held], bool)
+        self.follows = np.array(  # which of the ramps have their knots on the mesh
+            [getattr(profiles[k], "grid", None) is None for k in self.held[self.linear]], bool
+        )
         self.width = 0
         points, states, ramps = basis.points, len(model.states), int(self.linear.sum())
         self.start = self._take(states)
@@ -60,10 +64,14 @@ class Columns:
         self.first_knot = self._take(len(self.held))
         self.second_knot = self._take(ramps)
         self.border = self._take(len(model.parameters) + len(lifting(model).lifted))
+        self.junctions = self._take(2 * junctions)  # the one before, and the one after
         self.unknowns = self.width
         self.constants = self._take(len(model.constants))
         self.shares = self._take(2)  # of the stage, at the element's two ends
         self.ramps = self._take(2, ramps)  # from knot to knot is ramps[0] + ramps[1] * share
+        self.motion = self._take(
+            2, 2 * junctions + (1 + len(timing_entries(model)) if drifts else 0)
+        )
         self.states = np.vstack([self.start, self.at_points[:, :states]])
 
     def _take(self, *shape: int) -> Ints:
@@ -73,21 +81,37 @@ class Columns:
 
 
 class Element:
-    """The symbols of one element's inputs, and the model's variables in terms of them."""
+    """The symbols of one element's inputs, and the model's variables in terms of them.
 
-    def __init__(self, model: Model, basis: Basis) -> None:
+    With `junctions` or `drifts` its ends move, as `Motion` describes.
+    """
+
+    def __init__(self, model: Model, basis: Basis, junctions: bool, drifts: bool) -> None:
         self.model, self.basis = model, basis
-        self.columns = columns = Columns(model, basis)
+        self.columns = columns = Columns(model, basis, junctions, drifts)
         self.symbols = model.graph.symbols(columns.width, Kind.INTERNAL)
         self.symbols[columns.border] = np.concatenate(
             [model.parameters.nodes, lifting(model).lifted]
         )
         self.symbols[columns.constants] = model.constants.nodes
 
+    def shares(self, phase: int) -> Ints:
+        """The shares of the stage at the element's two ends."""
+        model, columns, symbols, graph = self.model, self.columns, self.symbols, self.model.graph
+        shares = symbols[columns.shares]
+        weights, drift = np.hsplit(symbols[columns.motion], [len(columns.junctions)])
+        if weights.size:
+            shares = graph.map(Op.ADD, shares, matmul(graph, weights, symbols[columns.junctions]))
+        if drift.size and len(timing_symbols(model, phase)):
+            shifts = matmul(graph, drift, np.append(ONE, model.fixed[timing_entries(model)]))
+            shifts = combine(graph, Op.DIVIDE, shifts, self.duration(phase))
+            shares = graph.map(Op.ADD, shares, shifts)
+        return shares
+
     def length(self, phase: int) -> int:
         """The element's length in time."""
         graph = self.model.graph
-        left, right = self.symbols[self.columns.shares]
+        left, right = self.shares(phase)
         return graph.binary(
             Op.MULTIPLY, self.duration(phase), graph.binary(Op.SUBTRACT, right, left)
         )
@@ -114,7 +138,7 @@ class Element:
             rates = combine(graph, Op.DIVIDE, rates, self.length(phase))
         algebraics = matmul(graph, through_points, symbols[columns.at_points[:, states:]])
 
-        left, right = symbols[columns.shares]
+        left, right = self.shares(phase)
         inside = combine(
             graph,
             Op.MINIMUM,
@@ -133,10 +157,12 @@ class Element:
             first, ramps = symbols[columns.first_knot[columns.linear]], columns.held[columns.linear]
             rise = combine(graph, Op.SUBTRACT, symbols[columns.second_knot], first)
             offset, slope = symbols[columns.ramps]
-            controls[0][:, ramps] = _along(
-                graph, first, rise, _along(graph, offset, slope, shares[:, :1])
-            )
+            covered = _along(graph, offset, slope, shares[:, :1])
             speed = combine(graph, Op.DIVIDE, slope, self.duration(phase))
+            if columns.motion.size:  # knots on the mesh move with it
+                covered[:, columns.follows] = places[:, None]
+                speed[columns.follows] = graph.binary(Op.DIVIDE, ONE, self.length(phase))
+            controls[0][:, ramps] = _along(graph, first, rise, covered)
             controls[1][:, ramps] = combine(graph, Op.MULTIPLY, rise, speed)
         return np.hstack([values, rates, algebraics, *controls, times])
 

@@ -1,6 +1,7 @@
 """Places on the horizon. A place is a stage and a share of it, so it moves with free times."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,14 +9,58 @@ from numpy.typing import ArrayLike
 from dynopt_cpp.arrays import Floats, Ints
 from dynopt_cpp.errors import ModelError
 from dynopt_cpp.model.expression import nodes_of
+from dynopt_cpp.model.ops import Op
 from dynopt_cpp.model.printing import describe
+from dynopt_cpp.model.scope import Kind
 from dynopt_cpp.model.statement import Model
 from dynopt_cpp.model.switches import break_points
+from dynopt_cpp.transcription.regime import Drift, Regime, fingerprint
 
 Mesh = tuple[Floats, ...]  # for each stage, the element boundaries as shares from 0 to 1
 
 SAME = 1e-11  # shares closer than this are one place
 _SLIVER = 0.1  # of an even element; a required point displaces an even one this close
+_FEW_SAMPLES = 200  # up to this many times of point values become mesh points of an adapted mesh
+_BRANCHING = [Op.LESS, Op.LESS_EQUAL, Op.SIGN, Op.FLOOR, Op.TABLE, Op.ABS, Op.MINIMUM, Op.MAXIMUM]
+
+
+def positions_of(mesh: Mesh) -> Floats:
+    """The mesh points as positions: a stage's index plus a share of that stage."""
+    return np.concatenate([*(k + shares[:-1] for k, shares in enumerate(mesh)), [len(mesh)]])
+
+
+def mesh_at(positions: Floats) -> Mesh:
+    """The mesh with those positions, among which are the stages' ends."""
+    cuts = np.searchsorted(positions, np.arange(positions[-1] + 1))
+    return tuple(positions[a : b + 1] - k for k, (a, b) in enumerate(pairwise(cuts)))
+
+
+def distances(points: Floats, others: Floats) -> Floats:
+    """From each point to the nearest of the sorted others."""
+    padded = np.concatenate([[-np.inf], others, [np.inf]])
+    after = np.searchsorted(padded, points)
+    return np.minimum(points - padded[after - 1], padded[after] - points)
+
+
+def timing_symbols(model: Model, phase: int) -> Ints:
+    """The parameters and constants that move a stage's break points against its mesh."""
+
+    def find() -> Ints:
+        graph, stage = model.graph, model.phases[phase]
+        roots = np.r_[stage.equations.nodes, stage.path.nodes, model.integrals.expressions]
+        found = graph.reachable(roots[graph.kinds_of(roots) & Kind.TIME > 0])
+        timed = graph.kinds_of(found) & ~(Kind.PARAMETER | Kind.CONSTANT) == Kind.TIME
+        found = found[timed & np.isin(graph.ops(found), _BRANCHING)]
+        nodes = np.append(found, [stage.start, stage.end]) if len(found) else found
+        return model.scope.symbols_in(nodes, Kind.PARAMETER | Kind.CONSTANT)
+
+    return model.keep(("timing", phase), find)
+
+
+def timing_entries(model: Model) -> Ints:
+    """The entries of `model.fixed` that move a break point of any stage."""
+    symbols = np.concatenate([timing_symbols(model, k) for k in range(len(model.phases))])
+    return np.flatnonzero(np.isin(model.fixed, symbols)) if len(symbols) else symbols
 
 
 def time_guesses(model: Model, parameters: Floats) -> Floats:
@@ -35,12 +80,18 @@ def time_guesses(model: Model, parameters: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Horizon:
-    """A model's stages at their guessed ("nominal") times, for one set of constants."""
+    """A model's stages at their guessed ("nominal") times, for one set of constants.
+
+    With a `regime` or a `drift`, `pinned` has the positions that nothing may move.
+    """
 
     model: Model
     constants: Floats
     parameters: Floats
     boundaries: Floats
+    pinned: Floats = field(default_factory=lambda: np.zeros(0))
+    regime: Regime | None = None
+    drift: Drift | None = None
 
     @staticmethod
     def of(model: Model, constants: Floats) -> "Horizon":
@@ -119,11 +170,32 @@ class Horizon:
 
     def signature(self) -> bytes:
         """All of the horizon that a program's structure depends on, beside the mesh."""
-        if not len(self.constants):
-            return b""
-        return np.concatenate(
-            [self.nominal(self.model.points.where, "dy.at"), *self.grids().values()]
-        ).tobytes()
+        parts = [fingerprint(self.regime), fingerprint(self.drift)]
+        if any(parts):
+            parts.append(self.pinned.tobytes())
+        if len(self.constants):
+            times = [self.nominal(self.model.points.where, "dy.at"), *self.grids().values()]
+            parts.append(np.concatenate(times).tobytes())
+        return b";".join(parts)
+
+    def with_pins(self, samples: bool) -> "Horizon":
+        """With the stage ends, grids and steady break points pinned; the `samples` too, if few."""
+        model = self.model
+        times = [self.boundaries, *self.grids().values()]
+        times += [
+            break_points(model, k, self.parameters, self.constants)
+            for k in range(len(model.phases))
+            if not len(timing_symbols(model, k))
+        ]
+        if samples and len(sampled := np.unique(model.points.where)) <= _FEW_SAMPLES:
+            times.append(self.nominal(sampled, "dy.at"))
+        ends = np.arange(len(self.boundaries), dtype=float)
+        inner = np.add(*self.place(self._distinct(np.concatenate(times))))
+        return replace(self, pinned=np.union1d(ends, inner[distances(inner, ends) > SAME]))
+
+    def anchors(self) -> Floats:
+        """The pinned positions and those of the break points that drift."""
+        return self.pinned if self.drift is None else np.union1d(self.pinned, self.drift.positions)
 
     def required(self) -> Floats:
         """The nominal times that every mesh must have: stage ends, grids and break points."""

@@ -8,6 +8,7 @@ from dynopt_cpp.arrays import Floats, Ints
 from dynopt_cpp.model.variables import PiecewiseLinear
 from dynopt_cpp.transcription.element import Element
 from dynopt_cpp.transcription.horizon import SAME, Horizon, Mesh
+from dynopt_cpp.transcription.motion import Motion
 
 BORDER = -1
 
@@ -25,7 +26,8 @@ class Knots:
 class Layout:
     """`table` has the places of each element's inputs in the vector of unknowns and then data.
 
-    The data are the constants, the mesh's shares (stage after stage), and the ramps' coefficients.
+    The data are the constants, the mesh's shares (stage after stage), the ramps' coefficients
+    and the motion's.
     Each unknown has a `kind`: its row among the curves, or after those its place in the border.
     """
 
@@ -48,6 +50,8 @@ class Layout:
 
         self._place_states()
         ramps = self._place_held_controls(horizon, grids)
+        self.motion = Motion(horizon, mesh)
+        self.junctions = self._place_junctions(horizon)
         curves = len(model.states) + len(model.algebraics) + len(model.controls)
         self.border = self._add(curves + np.arange(len(columns.border)), BORDER, False)
         self.table[:, columns.border] = self.border
@@ -63,7 +67,11 @@ class Layout:
         ] + [0, 1]
         first_ramp = self.unknowns + constants + len(shares)
         self.table[:, columns.ramps] = first_ramp + np.arange(ramps.size).reshape(ramps.shape)
-        self.mesh_data = np.concatenate([shares, ramps.ravel()])
+        motion = self.motion.data
+        self.table[:, columns.motion] = (
+            first_ramp + ramps.size + np.arange(motion.size).reshape(motion.shape)
+        )
+        self.mesh_data = np.concatenate([shares, ramps.ravel(), motion.ravel()])
 
     def elements_of(self, phase: int) -> slice:
         """The elements of one stage."""
@@ -99,6 +107,15 @@ class Layout:
                 table[first, columns.start] = table[first - 1, columns.end]
             table[here, columns.own] = self._add(kinds, self.stage[here, None], kinds < determined)
             table[here][1:, columns.start] = table[here][:-1, columns.end]
+
+    def _place_junctions(self, horizon: Horizon) -> Ints:
+        if horizon.regime is None or not len(horizon.regime.junctions):
+            return np.zeros(0, int)
+        nearest = self.motion.nearest
+        first_use = np.searchsorted(nearest[:, 1], np.arange(len(horizon.regime.junctions)))
+        unknowns = self._add(horizon.regime.junction_curves, self.stage[first_use], False)
+        self.table[:, self.element.columns.junctions] = unknowns[nearest]
+        return unknowns
 
     def _place_held_controls(self, horizon: Horizon, grids: dict[str, Floats]) -> Floats:
         model, columns, times = self.element.model, self.element.columns, self.nominal

@@ -52,7 +52,7 @@ class _Sampler:
                 graph.binary(Op.SUBTRACT, time, stage.start),
                 self.element.duration(phase),
             )
-        left, right = self.element.symbols[self.element.columns.shares]
+        left, right = self.element.shares(phase)
         return graph.binary(
             Op.DIVIDE,
             graph.binary(Op.SUBTRACT, share, left),

@@ -66,9 +66,11 @@ class KktSensitivities:
             parameters = step[program.layout.border[: len(model.parameters)]]
             constants = 1.0 * (np.arange(len(model.constants)) == datum)
             ends = model.boundaries(parameters) - model.boundaries(0 * parameters)
-            curves = Piecewise(
-                self.horizon.times(self.mesh, ends), program.basis.nodes, program.curves(step)
-            )
+            if program.layout.motion.data.size:
+                times, values = self._moving(step, constants, ends)
+            else:
+                times, values = self.horizon.times(self.mesh, ends), program.curves(step)
+            curves = Piecewise(times, program.basis.nodes, values)
             changes.append(Trajectory({}, curves, np.concatenate([parameters, constants]), ends))
         return changes
 
@@ -89,6 +91,23 @@ class KktSensitivities:
         in_gradient = np.bincount(columns[chosen], slopes[chosen], n)
         _, step = self._factored.solve(-np.concatenate([in_gradient, in_rows]))
         return step[:n] * self.scaled.variables
+
+    def _moving(self, step: Floats, constants: Floats, ends: Floats) -> tuple[Floats, Floats]:
+        """The derivatives of the mesh and of the curves, where mesh points move."""
+        program, horizon = self._linearized.program, self.horizon
+        model, x = horizon.model, self.scaled.natural(self.x)
+        moved = program.displacements(x, horizon.constants)
+        small = 1e-6 / max(np.abs(step / self.scaled.variables).max(), 1e-6)
+        ahead, behind = (
+            program.displacements(x + a * step, horizon.constants + a * constants)
+            for a in (small, -small)
+        )
+        rates, positions = (ahead - behind) / (2 * small), program.layout.motion.positions
+        durations = np.diff(model.boundaries(x[program.layout.border[: len(model.parameters)]]))
+        times = np.interp(positions + moved, np.arange(len(ends)), ends)
+        times[:-1] += rates[:-1] * durations[positions[:-1].astype(int)]
+        shifted = program.curves(x, moved + rates) - program.curves(x, moved)
+        return times, program.curves(step, moved) + shifted
 
     def _constants(self, columns: Ints) -> Ints:
         parameters = self.horizon.model.parameters

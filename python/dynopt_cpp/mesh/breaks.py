@@ -1,0 +1,153 @@
+"""Solving on a mesh whose points must follow break points that move against it.
+
+A fixed time moves against the mesh of a free horizon, and a time that is a parameter moves against
+any. Within one solve the break points keep their order and stay inside their stage. Where that
+stops the optimizer, the mesh is laid out anew for the next.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dynopt_cpp.arrays import Floats
+from dynopt_cpp.mesh.fixed import FixedMesh
+from dynopt_cpp.mesh.spacing import positions_at, with_points
+from dynopt_cpp.model.statement import Model
+from dynopt_cpp.model.switches import break_points
+from dynopt_cpp.results.solution import Solution
+from dynopt_cpp.transcription.guess import first_guess
+from dynopt_cpp.transcription.horizon import (
+    SAME,
+    Horizon,
+    distances,
+    mesh_at,
+    timing_entries,
+    timing_symbols,
+)
+from dynopt_cpp.transcription.motion import Motion
+from dynopt_cpp.transcription.regime import Drift
+
+_MOST_LAYOUTS = 40
+_MISPLACED = 1e-7  # of a stage
+_APART = 1e-6  # of a stage: a break point nearer to a pinned one has met it
+_STEP = 1e-6
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A solution, with the positions of its mesh points before the solve and after it."""
+
+    solution: Solution
+    horizon: Horizon
+    laid_out: Floats
+    positions: Floats
+
+    def anchors(self) -> Floats:
+        """The positions of the pinned points and of the break points, after the solve."""
+        return np.interp(self.horizon.anchors(), self.laid_out, self.positions)
+
+
+def solve_following(
+    fixed: FixedMesh, positions: Floats, earlier: Solution | None, persist: bool = True
+) -> Placed:
+    """Solve on the mesh with the break points added. The horizon must have its pins."""
+    horizon = fixed.horizon
+    model, constants = horizon.model, horizon.constants
+    if not len(timing_entries(model)):
+        return _solve(fixed, positions, earlier, persist)
+    kept = (
+        horizon.pinned
+        if horizon.regime is None
+        else np.union1d(horizon.pinned, horizon.regime.edges)
+    )
+    start = first_guess(model, constants, None if earlier is None else earlier._trajectory)
+    parameters, travel = start.parameters, np.zeros(len(model.parameters))
+    for _ in range(_MOST_LAYOUTS):
+        drift = _drift(model, np.concatenate([parameters, constants]), kept)
+        mesh = positions if drift is None else with_points(positions, drift.positions, kept, 0.1)
+        moving = replace(fixed, horizon=replace(horizon, drift=drift))
+        if earlier is not None and travel.any():
+            earlier = _restarted(earlier, parameters)
+        placed = _solve(moving, mesh, earlier, persist)
+        earlier = placed.solution
+        if fixed.run.is_over(earlier.status) or earlier.status in ("unbounded", "evaluation_error"):
+            return placed
+        found = earlier._trajectory.fixed[: len(parameters)]
+        step = found - parameters
+        lower, upper = Motion(moving.horizon, mesh_at(mesh)).parameter_range()
+        stopped = np.abs(step) > 0.999 * np.abs(np.where(step > 0, upper, lower) - parameters)
+        breaks = _breaks(model, earlier._trajectory.fixed)
+        if not stopped.any() and (distances(breaks, placed.positions) < _MISPLACED).all():
+            return placed
+        # Go past what was in the way, and the further the longer this has gone on.
+        travel = np.where(stopped & (travel * step >= 0), travel + step, step * stopped)
+        beyond = np.clip(found + 0.25 * travel, model.parameters.lower, model.parameters.upper)
+        parameters = beyond if (np.diff(model.boundaries(beyond)) > 0).all() else found
+    if earlier is not None and earlier.success:
+        earlier.status = "stalled"
+        earlier.message = (
+            "the free times do not settle against the model's break points; the optimum may lie "
+            "on one, where the problem has a kink"
+        )
+    return placed
+
+
+def _restarted(earlier: Solution, parameters: Floats) -> Solution:
+    """The solution as a guess, with other parameters."""
+    fixed = np.concatenate([parameters, earlier._trajectory.fixed[len(parameters) :]])
+    return replace(earlier, _trajectory=replace(earlier._trajectory, fixed=fixed))
+
+
+def _solve(fixed: FixedMesh, positions: Floats, earlier: Solution | None, persist: bool) -> Placed:
+    horizon = fixed.horizon
+    solution = fixed.solve(mesh_at(positions), earlier, persist)
+    moved = positions
+    if horizon.drift is not None or (horizon.regime is not None and len(horizon.regime.junctions)):
+        trajectory = solution._trajectory
+        found = positions_at(trajectory.curves.mesh, np.maximum.accumulate(trajectory.boundaries))
+        phases = np.minimum(positions.astype(int), len(horizon.boundaries) - 2)
+        lasts = np.diff(trajectory.boundaries)[phases] > 1e6 * trajectory.curves.resolution
+        moved = np.where(lasts & (distances(positions, horizon.pinned) > SAME), found, positions)
+        if not (np.diff(moved) > 0).all():
+            moved = positions
+    return Placed(solution, horizon, positions, moved)
+
+
+def _break_times(model: Model, phase: int, fixed: Floats) -> tuple[Floats, Floats]:
+    """A stage's break points, and its two ends."""
+    parameters, constants = np.split(fixed, [len(model.parameters)])
+    ends = model.boundaries(parameters)[phase : phase + 2]
+    if not len(timing_symbols(model, phase)):
+        return np.zeros(0), ends
+    return break_points(model, phase, parameters, constants), ends
+
+
+def _breaks(model: Model, fixed: Floats) -> Floats:
+    """The positions of the break points that move."""
+    found = (_break_times(model, k, fixed) for k in range(len(model.phases)))
+    return np.concatenate([k + positions_at(*stage) for k, stage in enumerate(found)])
+
+
+def _drift(model: Model, fixed: Floats, kept: Floats) -> Drift | None:
+    """How the break points move with the parameters and constants, by differences."""
+    positions = _breaks(model, fixed)
+    positions = positions[distances(positions, kept) > _APART]
+    if not len(positions):
+        return None
+    count = len(model.parameters)
+    boundaries = model.boundaries(fixed[:count])
+    slopes, phases = np.zeros((len(positions), len(fixed))), positions.astype(int)
+    is_time = np.isin(model.fixed, [phase.end for phase in model.phases])
+    for entry in timing_entries(model).tolist():
+        shifted = fixed.copy()
+        size = np.ptp(boundaries) if is_time[entry] else abs(fixed[entry]) or np.ptp(boundaries)
+        shifted[entry] += _STEP * size
+        others = _breaks(model, shifted)
+        if len(others):
+            after = np.minimum(np.searchsorted(others, positions), len(others) - 1)
+            steps = others[np.stack([np.maximum(after - 1, 0), after])] - positions
+            step = np.where(np.abs(steps[0]) < np.abs(steps[1]), *steps)
+            step[np.abs(step) < 1e-14] = 0.0
+            durations = np.diff(model.boundaries(shifted[:count]))[phases]
+            slopes[:, entry] = step * durations / (shifted[entry] - fixed[entry])
+    return Drift(positions, fixed, slopes)

@@ -1,0 +1,86 @@
+"""From the elements' own errors to the error of the whole solution.
+
+Errors of single elements add up and grow along the horizon. By how much shows in the step from one
+mesh to the next: that step is the true error of the coarser, whose estimate is known.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dynopt_cpp.arrays import Floats
+from dynopt_cpp.mesh.estimate import as_whole
+from dynopt_cpp.mesh.trial import Trial
+
+_WIDESPREAD = 0.02  # of the horizon
+_REGRETTED = 0.1  # of the accuracy; a missing arc costs the objective far less than the states
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The estimated errors of a trial: each element's own, and the factor by which they grow."""
+
+    trial: Trial
+    local: Floats
+    growth: float = 1.0
+    refuted: bool = False  # the plan holds a limit that the optimum leaves
+    history: tuple[float, ...] = ()  # the errors on the meshes before
+
+    @property
+    def errors(self) -> Floats:
+        """By element, scaled so that the largest is the error of the whole."""
+        return self.local * self.growth
+
+    @property
+    def error(self) -> float:
+        """Of the whole solution."""
+        return float(self.local.max() * self.growth)
+
+    @property
+    def stalls(self) -> int:
+        """How many meshes in a row, though finer all over, have not halved the error."""
+        errors, count = [*self.history, self.error], 0
+        while count + 1 < len(errors) and errors[-1 - count] > 0.5 * min(errors[: -1 - count]):
+            count += 1
+        return count // 2
+
+    def raised(self, measured: Floats) -> "Verdict":
+        """The verdict in the light of the states' errors as measured, up to each element."""
+        error = float(measured.max())
+        if error <= self.error:
+            return self
+        gains = np.diff(np.maximum.accumulate(measured), prepend=0.0)
+        if gains.max() > max(0.2 * error, 2 * self.error):  # the estimate missed something there
+            return replace(self, local=np.maximum(self.local, as_whole(gains) / self.growth))
+        local = np.maximum(self.local, 1e-6 * error)
+        return replace(self, local=local, growth=error / local.max())
+
+
+def judge(trial: Trial, earlier: Verdict | None, accuracy: float, tol: float) -> Verdict:
+    """The verdict on a trial, given that on the one it was refined from."""
+    local, growth, history = np.maximum(trial.errors, trial.roughness), 1.0, ()
+    if earlier is not None:
+        states, objective = trial.distance(earlier.trial)
+        has_choice = len(trial.model.controls) > 0 or (
+            len(trial.model.parameters) > 0 and trial.model.objective is not None
+        )
+        # States that differ at no cost are all optimal, as far as the solver can tell.
+        if not (has_choice and objective <= max(10 * tol, 0.1 * accuracy)):
+            growth = max(1.0, max(states, objective) / max(earlier.local.max(), 1e-3 * accuracy))
+        elif _is_undetermined(trial, earlier.trial, accuracy):
+            local = trial.errors
+        history = (*earlier.history, earlier.error)
+
+    regrets = trial.regrets / _REGRETTED
+    regret, others = regrets.max(), max(accuracy, local.max())
+    persists = earlier is not None and trial.regrets.max() > 0.5 * earlier.trial.regrets.max()
+    refuted = regret > 100 * others or (regret > others and persists)
+    return Verdict(trial, np.maximum(local, regrets / growth), growth, refuted, history)
+
+
+def _is_undetermined(trial: Trial, coarser: Trial, accuracy: float) -> bool:
+    """Whether a control stays rough over whole arcs, as one does that the optimum leaves open."""
+    rough, lengths = trial.roughness, np.diff(trial.positions)
+    widespread = lengths[rough > accuracy].sum() > _WIDESPREAD * lengths.sum()
+    before = coarser.roughness.max()
+    return bool(widespread and rough.max() > min(0.3 * before, np.sqrt(accuracy * before)))

@@ -1,0 +1,273 @@
+"""The arcs of controls that enter linearly: finding them, imposing them, and testing them.
+
+With a value at each collocation point, such a control rings on a singular arc and cheats at a
+switch. So the arcs are first read from a solve with one value in each element. Then the limit that
+is active on each arc holds as an equality, a singular arc gets a control of lower degree, and the
+junctions become unknowns. The multipliers' signs show whether the arcs were the right ones.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from dynopt_cpp.arrays import Bools, Floats, Ints
+from dynopt_cpp.mesh.affine import Affine
+from dynopt_cpp.mesh.residuals import Limits
+from dynopt_cpp.model.statement import Model
+from dynopt_cpp.results.arcs import ON_LIMIT, step_time
+from dynopt_cpp.results.piecewise import lagrange
+from dynopt_cpp.transcription.horizon import SAME, distances
+from dynopt_cpp.transcription.motion import REACH
+from dynopt_cpp.transcription.regime import Regime
+
+SINGULAR = -1  # in place of a limit
+_PASSAGE = 2  # this many elements off all limits may be just the passage from one to another
+_NEAR_LIMIT = 1e-3  # an element's constant value this near a limit is on it
+_TOGETHER = 1e-6  # junctions of two controls that are this close are one
+
+
+@dataclass(frozen=True)
+class Arcs:
+    """One control's limit on each arc, and the positions between the arcs."""
+
+    affine: Affine
+    size: float
+    limits: Ints
+    cuts: Floats
+    implied: Bools  # by arc and indirect limit: the arc's own limit keeps it active
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The arcs of all controls that enter linearly, and the degree of those on no limit."""
+
+    arcs: tuple[Arcs, ...]
+    degree: int
+
+    @staticmethod
+    def without_arcs(controls: list[Affine], degree: int) -> "Plan":
+        """The plan that only lowers the controls' degree."""
+        one = np.array([SINGULAR])
+        arcs = (
+            Arcs(a, 1.0, one, np.zeros(0), np.zeros((1, len(a.indirect)), bool)) for a in controls
+        )
+        return Plan(tuple(arcs), degree)
+
+    def cuts(self) -> Floats:
+        """All the positions between arcs."""
+        return np.unique(np.concatenate([arcs.cuts for arcs in self.arcs]))
+
+    def has_singular_junction(self) -> bool:
+        """Whether a singular arc meets another arc."""
+        return any(len(arcs.cuts) and SINGULAR in arcs.limits for arcs in self.arcs)
+
+    def regime(self, model: Model, points: int, anchors: Floats) -> Regime:
+        """The plan for a program. Cuts that lie on anchors stay there."""
+        cuts, numbers = self.cuts(), Limits.of(model).numbers
+        edges = np.concatenate([[0.0], cuts, anchors[-1:]])
+        first = len(model.states) + len(model.algebraics)
+        count = 2 * (first + len(model.controls)) + len(model.path_statements)
+        held, entered, waived = np.zeros((3, len(edges) - 1, count), bool)
+        degrees = np.full((len(held), len(model.controls)), points - 1)
+        curves, sizes = np.zeros(len(cuts), int), np.ones(len(cuts))
+        moves = distances(cuts, anchors) > SAME
+        for arcs in self.arcs:
+            holders = np.searchsorted(arcs.cuts, edges[:-1], "right")
+            limits = arcs.limits[holders]
+            waived[:, numbers[arcs.affine.indirect]] |= arcs.implied[holders]
+            on = np.flatnonzero(limits != SINGULAR)
+            held[on, numbers[limits[on]]] = True
+            degrees[limits == SINGULAR, arcs.affine.control] = self.degree
+            own = np.searchsorted(cuts, arcs.cuts)
+            curves[own], sizes[own] = first + arcs.affine.control, arcs.size
+            # A junction is where a state reaches its limit, or the polynomial would overshoot it.
+            enters = np.isin(arcs.limits[1:], arcs.affine.indirect) & moves[own]
+            entered[own[enters] + 1, numbers[arcs.limits[1:][enters]]] = True
+        return Regime(
+            edges, held, entered, waived & ~held, degrees, cuts[moves], curves[moves], sizes[moves]
+        )
+
+    def moved(self, old: Floats, new: Floats) -> "Plan":
+        """The plan after the mesh points `old`, its cuts among them, have moved to `new`."""
+        arcs = tuple(replace(a, cuts=np.interp(a.cuts, old, new)) for a in self.arcs)
+        return replace(self, arcs=arcs)
+
+    def corrected(self, read: "Plan", positions: Floats) -> "Plan | None":
+        """If a singular arc has strayed over a junction and imitates its neighbour, the plan `read`.
+
+        That costs nothing, so the solve has no reason to put the junction back.
+        """
+        strayed = False
+        for ours, theirs in zip(self.arcs, read.arcs, strict=True):
+            if not np.array_equal(ours.limits, theirs.limits):
+                return None
+            elements = [
+                np.interp(a.cuts, positions, np.arange(len(positions))) for a in (ours, theirs)
+            ]
+            inward = np.where(ours.limits[1:] == SINGULAR, 1, -1 * (ours.limits[:-1] == SINGULAR))
+            strayed |= bool((inward * (elements[1] - elements[0]) > 0.6).any())
+        return read if strayed else None
+
+    def released(self, before: "Plan", anchors: Floats) -> "Plan | None":
+        """If junctions went as far from `before` as they could, the plan from which to go on.
+
+        A junction passes what stopped it, unless that is the other end of its own arc.
+        """
+        marks, blocked, released = np.union1d(anchors, before.cuts()), False, []
+        for now, then in zip(self.arcs, before.arcs, strict=True):
+            steps = now.cuts - then.cuts
+            neighbours = marks[np.searchsorted(marks, then.cuts) + np.where(steps > 0, 1, -1)]
+            stopped = np.abs(steps) > 0.999 * REACH * np.abs(neighbours - then.cuts)
+            blocked |= bool(stopped.any())
+            passes = stopped & ~np.isin(neighbours, np.r_[then.cuts, 0.0, marks[-1]])
+            cuts = np.where(passes, neighbours + 0.2 * steps, now.cuts)
+            in_order = (np.diff(np.r_[0.0, cuts, marks[-1]]) > 0).all()
+            released.append(replace(now, cuts=cuts) if in_order else now)
+        return replace(self, arcs=tuple(released)) if blocked else None
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A solution to read arcs from: `room` by limit, element and point; `levels` by control and element."""
+
+    model: Model
+    times: Floats
+    positions: Floats
+    anchors: Floats
+    room: Floats
+    levels: Floats
+    sizes: Floats
+
+    def plan(self, controls: list[Affine], degree: int, exact: bool) -> tuple[Plan, Bools]:
+        """The arcs, and the elements that are too long to tell what happens in them.
+
+        If `exact`, the junctions are on mesh points already.
+        """
+        unclear = np.zeros(len(self.times) - 1, bool)
+        found: list[Arcs] = []
+        for affine in controls:
+            runs = self._runs(affine, exact)
+            if exact:
+                cuts = self.positions[[first for _, first, _ in runs[1:]]]
+            else:
+                runs = _without_passages(runs, affine, unclear)
+                cuts = np.array([self._junction(affine, *pair) for pair in pairwise(runs)])
+            for other in found:
+                for cut in other.cuts.tolist():
+                    cuts[np.abs(cuts - cut) < _TOGETHER] = cut
+            limits = np.array([limit for limit, _, _ in runs])
+            limits, cuts = _in_order(limits, cuts, self.anchors[-1])
+            implied = self._implied(affine, limits, cuts)
+            found.append(Arcs(affine, self.sizes[affine.control], limits, cuts, implied))
+        return Plan(tuple(found), degree), unclear
+
+    def _runs(self, affine: Affine, exact: bool) -> list[tuple[int, int, int]]:
+        """The limit, the first element and the end of each run of elements on one limit."""
+        labels = np.full(len(self.times) - 1, SINGULAR)
+        for limit in affine.indirect.tolist():
+            room = self.room[limit].max(axis=1) if exact else self.room[limit].min(axis=1)
+            labels[room <= ON_LIMIT / (1000 if exact else 10)] = limit
+        own = Limits.of(self.model).is_control_bound
+        for limit in affine.direct[::-1].tolist():
+            room = (
+                self.room[limit].max(axis=1)
+                if exact or own[limit]
+                else self.room[limit].min(axis=1)
+            )
+            labels[room <= (ON_LIMIT / 1000 if exact else _NEAR_LIMIT)] = limit
+        alone = (np.diff(labels, prepend=SINGULAR) != 0) & (np.diff(labels, append=SINGULAR) != 0)
+        labels[alone & np.isin(labels, affine.indirect) & (not exact)] = SINGULAR  # it only touches
+        firsts = np.flatnonzero(np.diff(labels, prepend=SINGULAR - 1)).tolist()
+        return [(int(labels[a]), a, b) for a, b in pairwise([*firsts, len(labels)])]
+
+    def _implied(self, affine: Affine, limits: Ints, cuts: Floats) -> Bools:
+        """Which state limits are active all along each arc on which a direct limit is."""
+        implied = np.zeros((len(limits), len(affine.indirect)), bool)
+        edges = np.concatenate([[0.0], cuts, self.anchors[-1:]])
+        for k, limit in enumerate(limits.tolist() if len(affine.indirect) else ()):
+            first, end = np.searchsorted(self.positions, edges[k : k + 2])
+            room = self.room[affine.indirect, first : end - (end - first > 1)]
+            if limit in affine.direct and room.size:
+                implied[k] = room.max(axis=(1, 2)) <= ON_LIMIT / 10
+        return implied
+
+    def _junction(
+        self, affine: Affine, before: tuple[int, int, int], after: tuple[int, int, int]
+    ) -> float:
+        """The position of the step that has the control's integral around the end of a run."""
+
+        def margin(limit: int, first: int, end: int) -> int:
+            return 0 if limit in affine.direct else min((end - first - 1) // 2, _PASSAGE)
+
+        first, end = before[2] - margin(*before), after[1] + margin(*after)
+        levels, times = self.levels[affine.control], self.times
+        time = (times[before[2]] + times[after[1]]) / 2
+        if abs(levels[first - 1] - levels[end]) > _NEAR_LIMIT * self.sizes[affine.control]:
+            time = step_time(
+                times[first : end + 1], levels[first:end], levels[first - 1], levels[end]
+            )
+        position = float(np.interp(time, times, self.positions))
+        earliest = self.positions[max(first - 1, before[1]) : first + 1].mean()
+        position = min(max(position, earliest), self.positions[end : end + 2].mean())
+        if end == first:
+            position = self.positions[first]
+        nearest = self.anchors[1:-1][np.argsort(np.abs(self.anchors[1:-1] - position))[:1]]
+        doubt = (0.3 if margin(*before) + margin(*after) else 1e-3) * np.diff(self.positions)[end]
+        return float(nearest[0] if (np.abs(nearest - position) <= doubt).any() else position)
+
+
+def _without_passages(
+    runs: list[tuple[int, int, int]], affine: Affine, unclear: Bools
+) -> list[tuple[int, int, int]]:
+    """The runs that are arcs. Short ones that may be arcs too are marked `unclear`."""
+    kept = []
+    for k, (limit, first, end) in enumerate(runs):
+        around = {runs[j][0] for j in (k - 1, k + 1) if 0 <= j < len(runs)}
+        if end - first <= _PASSAGE and limit == SINGULAR and len(around) == 2:
+            continue
+        ringing = around == {SINGULAR} and end - first == 1
+        if ringing or (end - first <= _PASSAGE and limit not in affine.direct):
+            unclear[max(first - 1, 0) : end + 1] = True
+        kept.append((limit, first, end))
+    return kept
+
+
+def _in_order(limits: Ints, cuts: Floats, end: float) -> tuple[Ints, Floats]:
+    """The arcs that have a length, with equal neighbours joined."""
+    edges = np.maximum.accumulate(np.concatenate([[0.0], cuts, [end]]))
+    lasting = np.diff(edges) > 1e3 * SAME
+    limits, starts = limits[lasting], edges[:-1][lasting]
+    differs = np.diff(limits, prepend=SINGULAR - 1) != 0
+    return limits[differs], starts[differs][1:]
+
+
+def regrets(
+    model: Model,
+    plan: Plan,
+    positions: Floats,
+    duals: dict[str, Any],
+    lengths: Floats,
+    scales: Floats,
+) -> Floats:
+    """By element, what the objective might gain by leaving the limits that the plan holds.
+
+    A state limit's multiplier has impulses, so only its integral over an element counts.
+    """
+    limits, bounds, path = Limits.of(model), duals["bounds"], duals["path"]
+    densities = np.concatenate([bounds.values, path.values])
+    spread = lagrange(bounds.nodes, (np.arange(16) + 0.5) / 16)
+    weights = np.linalg.solve(
+        np.vander(bounds.nodes, increasing=True).T, 1 / np.arange(1.0, len(bounds.nodes) + 1)
+    )
+    gains = np.zeros(len(lengths))
+    for arcs in plan.arcs:
+        held = arcs.limits[np.searchsorted(arcs.cuts, (positions[:-1] + positions[1:]) / 2)]
+        on = np.flatnonzero(held != SINGULAR)
+        held = held[on]
+        pull = densities[limits.rows[held], on] * (limits.signs * scales)[held, None]
+        pointwise = np.maximum(pull @ spread.T, 0).mean(axis=1)
+        overall = np.maximum(pull @ weights, 0)
+        gains[on] += np.where(limits.may_jump[held], pointwise, overall) * lengths[on]
+    return np.nan_to_num(gains)

@@ -1,0 +1,101 @@
+"""How a `Regime` restricts a collocation program: by equal bounds, and by rows that tie values."""
+
+import numpy as np
+
+from dynopt_cpp.arrays import Floats, Ints
+from dynopt_cpp.model.arrays import matmul
+from dynopt_cpp.model.ops import ZERO
+from dynopt_cpp.model.scope import Kind
+from dynopt_cpp.model.statement import Model
+from dynopt_cpp.transcription.element import Kernel
+from dynopt_cpp.transcription.layout import Layout
+from dynopt_cpp.transcription.regime import Regime
+
+
+def path_columns(model: Model, phase: int) -> list[int]:
+    """Where a stage's path constraints lie among `model.path_statements`."""
+
+    def find() -> list[int]:
+        column = {stated: k for k, stated in enumerate(model.path_statements)}
+        return [column[stated] for stated in model.phases[phase].path.statements]
+
+    return model.keep(("path columns", phase), find)
+
+
+def ties(layout: Layout, regime: Regime | None) -> tuple[Ints, Ints, Floats]:
+    """Rows that zero a control's Legendre coefficients above its degree.
+
+    Each has its unknowns, its element and its factors.
+    """
+    columns, basis = layout.element.columns, layout.element.basis
+    if regime is None:
+        return np.zeros((0, basis.points), int), np.zeros(0, int), np.zeros((0, basis.points))
+    degrees = regime.degrees[:, columns.pointwise][regime.arcs_of(layout.motion.positions)]
+    elements, controls, orders = np.nonzero(degrees[..., None] < np.arange(basis.points))
+    polynomials = np.polynomial.legendre.legvander(2 * basis.nodes[1:] - 1, basis.points - 1)
+    unknowns = layout.table[elements[:, None], columns.controls.T[controls]]
+    return unknowns, elements, (polynomials.T * basis.weights)[orders]
+
+
+def tie_kernel(model: Model, points: int, extended: bool) -> Kernel:
+    """The sum of values times factors. If `extended`, the factors count as variables too."""
+
+    def build() -> Kernel:
+        symbols = model.graph.symbols(2 * points, Kind.INTERNAL)
+        row = matmul(model.graph, symbols[None, :points], symbols[points:])
+        return Kernel(model.graph, *np.split(symbols, [points * (1 + extended)]), ZERO, row)
+
+    return model.keep(("tie", points, extended), build)
+
+
+def hold_bounds(layout: Layout, regime: Regime, lower: Floats, upper: Floats) -> None:
+    """Close the unknowns' bounds on the side where the regime holds them."""
+    element, table = layout.element, layout.table
+    columns, arcs = element.columns, regime.arcs_of(layout.motion.positions)
+    determined = columns.at_points.shape[1]
+    places = np.empty((determined + len(element.model.controls), element.basis.points), int)
+    places[:determined] = columns.at_points.T
+    places[determined + columns.pointwise] = columns.controls.T
+    places[determined + columns.held] = columns.first_knot[:, None]
+    firsts = np.searchsorted(arcs, np.arange(len(regime.held)))
+    for side, (own, other) in enumerate(((lower, upper), (upper, lower))):
+        limits = slice(side * len(places), (side + 1) * len(places))
+        elements, curves = np.nonzero(regime.held[arcs, limits])
+        entered, states = np.nonzero(regime.entered[:, limits])
+        chosen = np.append(
+            table[elements[:, None], places[curves]], table[firsts[entered], columns.start[states]]
+        )
+        chosen = chosen[np.isfinite(own[chosen])]  # an end value is left to its condition
+        other[chosen] = own[chosen]
+        elements, states = np.nonzero(regime.waived[arcs, limits])
+        ends = table[elements, columns.end[states]]
+        last = ends[np.diff(arcs, append=-1)[elements] != 0]
+        kept = own[last]
+        own[table[elements[:, None], columns.states.T[states]]] = (-np.inf, np.inf)[side]
+        if not regime.waived[0, limits].any():  # else the initial value keeps it
+            own[last] = kept
+    # One bound serves a constant, and more would leave the multipliers undetermined.
+    elements, controls = np.nonzero(regime.degrees[:, columns.pointwise][arcs] == 0)
+    repeated = table[elements[:, None], columns.controls.T[controls, 1:]]
+    repeated = repeated[lower[repeated] < upper[repeated]]
+    lower[repeated], upper[repeated] = -np.inf, np.inf
+
+
+def hold_path(
+    layout: Layout, regime: Regime, phase: int, rows: Ints, lower: Floats, upper: Floats
+) -> None:
+    """Close or open the bounds of a stage's path rows, given by element, point and statement."""
+    model = layout.element.model
+    arcs = regime.arcs_of(layout.motion.positions)[layout.elements_of(phase)]
+    limits = np.array(path_columns(model, phase), int) - len(model.path_statements)
+    held, waived = (
+        np.repeat(marks[:, limits][arcs, None], rows.shape[1], axis=1)
+        for marks in (regime.held, regime.waived)
+    )
+    ends = np.diff(arcs, append=-1) != 0
+    if layout.element.basis.radau:  # the last point of an element is the start of the next
+        held[:-1, -1] |= regime.entered[:, limits][arcs[1:]] & ends[:-1, None]
+        waived[:-1, -1] |= waived[1:, 0]
+    waived[ends & (arcs > 0), -1] &= ~waived[ends & (arcs > 0), 0]
+    lower[rows[held]] = upper[rows[held]] = 0.0
+    lower[rows[waived]], upper[rows[waived]] = -np.inf, np.inf
