@@ -1,0 +1,1 @@
+"""Single and multiple shooting: programs whose functions come from integrating the model."""

@@ -1,0 +1,56 @@
+"""When to stop a solver whose functions carry the errors of an integration."""
+
+import math
+from collections import deque
+from dataclasses import replace
+
+from dynopt_cpp.arrays import Floats
+from dynopt_cpp.shooting.program import Design
+from dynopt_cpp.simulation.integrators import Radau
+from dynopt_cpp.solvers.interface import Iteration, Limits, Nlp, Outcome, Solver, Start
+
+_WINDOW = 5  # iterations
+_PATIENCE = 15
+
+
+def least_tolerance(design: Design) -> float:
+    """The tolerance that the derivatives are good enough for. Radau errs well below its rtol."""
+    exact = isinstance(design.integrator, Radau) and design.method.gradient == "sensitivities"
+    return design.integrator.rtol * (1 if exact else 10)
+
+
+def minimize_to_noise(solver: Solver, nlp: Nlp, start: Start, limits: Limits) -> Outcome:
+    """Run a solver, and count it as converged once only noise keeps it from its tolerance.
+
+    Near an optimum the objective's error is of the order of the gradient's square. So a feasible
+    iterate will do if its gradient is below the root of the tolerance and the objective stays put.
+    """
+    recent: deque[Iteration] = deque(maxlen=_WINDOW)
+    verdict, idle = "", 0
+
+    def is_near(line: Iteration) -> bool:
+        return line.violation <= 100 * limits.tol and line.optimality <= math.sqrt(limits.tol)
+
+    def monitor(count: int, line: Iteration, x: Floats) -> bool:
+        nonlocal verdict, idle
+        if limits.monitor is not None and limits.monitor(count, line, x):
+            return True
+        recent.append(line)
+        objectives = [earlier.objective for earlier in recent]
+        still = max(objectives) - min(objectives) <= 10 * limits.tol * max(1, abs(line.objective))
+        stuck = len(recent) == _WINDOW and line.optimality > 0.5 * recent[0].optimality
+        idle = idle + (still and stuck) if still and line.violation <= 100 * limits.tol else 0
+        if still and stuck and is_near(line):
+            verdict = "optimal"
+        elif idle > _PATIENCE:
+            verdict = "stalled"
+        return bool(verdict)
+
+    outcome = solver._minimize(nlp, start, replace(limits, monitor=monitor))
+    if outcome.status == "stalled" and recent and is_near(recent[-1]):
+        verdict = "optimal"
+    return (
+        replace(outcome, status=verdict, reason="")
+        if verdict and outcome.status != "optimal"
+        else outcome
+    )
