@@ -57,6 +57,7 @@ void bind_collocation(py::module_& module);
 void bind_integrate(py::module_& module);
 void bind_shooting(py::module_& module);
 void bind_nlp(py::module_& module);
+void bind_rollout(py::module_& module);
 void bind_interior_point(py::module_& module);
 
 }  // namespace dynopt::bindings

@@ -147,6 +147,7 @@ void bind_nlp(py::module_& module) {
   bind_structure(module);
   bind_program(module);
   bind_interior_point(module);
+  bind_rollout(module);
 }
 
 }  // namespace dynopt::bindings

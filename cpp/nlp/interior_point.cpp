@@ -3,16 +3,17 @@
 #include <algorithm>
 #include <chrono>
 #include <cmath>
-#include <cstdio>
-
-#include "nlp/knobs.hpp"
 
 namespace dynopt {
 namespace {
 
 constexpr double kAcceptable = 100;  // times the tolerance, when rounding stops further progress
 constexpr double kRunaway = 1e12;
-constexpr int kRememberedErrors = 4;
+constexpr double kFirstBarrier = 0.1;
+constexpr double kLargestBarrier = 10;
+constexpr double kBoundPush = 1e-2;
+constexpr std::size_t kRememberedErrors = 4;
+constexpr int kShortStepsAllowed = 10;
 
 double now() {
   return std::chrono::duration<double>(std::chrono::steady_clock::now().time_since_epoch()).count();
@@ -29,7 +30,7 @@ InteriorPointResult InteriorPoint::minimize(std::span<const double> x,
   run_ = {};
   run_.options = &options;
   run_.deadline = now() + options.seconds;
-  run_.adaptive = !options.cautious && knob("ADAPT", 1) > 0;
+  run_.adaptive = !options.cautious;
   form_.refresh();
   form_.resize(at_);
   form_.resize(trial_);
@@ -69,20 +70,18 @@ std::optional<Status> InteriorPoint::iterate() {
 }
 
 bool InteriorPoint::start_cold() {
-  const double push = knob("PUSH", 1e-2);
-  form_.push_inside(at_.w, 0, push);
+  form_.push_inside(at_.w, 0, kBoundPush);
   form_.reset_slacks(at_);
-  form_.push_inside(at_.w, form_.variables, push);
+  form_.push_inside(at_.w, form_.variables, kBoundPush);
   form_.evaluate(at_);
-  run_.largest_mu = knob("MUMAX", 1e1);
-  return restart(knob("MU0", 0.1));
+  run_.warm = false;
+  return restart(run_.options->cautious ? 10 * kFirstBarrier : kFirstBarrier);
 }
 
-/// Takes the bounds' multipliers from stationarity, and centres each against its distance.
+/// Takes the active bounds from stationarity, and mu from how far the start is from optimal.
 bool InteriorPoint::start_warm(std::span<const double> multipliers) {
   form_.push_inside(at_.w, 0, 1e-14);
   form_.reset_slacks(at_);
-  const Vector slacks(at_.w.begin() + form_.variables, at_.w.end());
   form_.push_inside(at_.w, form_.variables, 1e-14);
   form_.evaluate(at_);
   std::ranges::copy(multipliers, at_.y.begin());
@@ -93,22 +92,30 @@ bool InteriorPoint::start_warm(std::span<const double> multipliers) {
     at_.z[k] = force > at_.distances[k] ? force : 0;
   }
   const Errors errors = form_.errors(at_);
-  const double distance = std::max(errors.primal, knob("WD", 1e-2) * errors.dual);
-  run_.mu = std::clamp(knob("WM", 1) * std::pow(distance, knob("WP", 1.5)), final_barrier(),
-                       knob("WX", 1e-3));
-  run_.largest_mu = knob("WL", 1e-1);
+  const double distance = std::max(errors.primal, 1e-2 * errors.dual);
+  run_.mu = std::max(std::min(std::pow(distance, 1.5), 3e-4), final_barrier());
+  run_.warm = true;
+  const bool moved = centre();
+  for (int k = 0; k < form_.bounds(); ++k) at_.z[k] = run_.mu / at_.distances[k];
+  return !moved || (at_.finite() && form_.differentiate(at_, 1)) || start_cold();
+}
+
+/// Moves away from each bound until distance times force is mu, keeping their difference.
+bool InteriorPoint::centre() {
+  bool moved = false;
   for (int k = 0; k < form_.bounds(); ++k) {
     const int i = form_.bound_index[k];
-    const double gap = at_.distances[k] - at_.z[k];
-    const double root = std::sqrt(gap * gap + 4 * run_.mu);
-    const double centred = gap < 0 ? 2 * run_.mu / (root - gap) : at_.distances[k] + 0.0 * root;
-    const double wanted = std::min(gap < 0 ? centred : std::sqrt(run_.mu) * knob("WS", 0.1),
-                                   0.1 * (form_.upper[i] - form_.lower[i]));
-    at_.w[i] += form_.bound_sign[k] * std::max(0.0, wanted - at_.distances[k]);
+    const double gap = at_.z[k] - at_.distances[k];
+    const double centred = gap > 0 ? 2 * run_.mu / (std::sqrt(gap * gap + 4 * run_.mu) + gap)
+                                   : 0.1 * std::sqrt(run_.mu);
+    const double lack =
+        std::min(centred, 0.1 * (form_.upper[i] - form_.lower[i])) - at_.distances[k];
+    if (lack <= 0) continue;
+    at_.w[i] += form_.bound_sign[k] * lack;
+    moved = true;
   }
-  form_.evaluate(at_);
-  for (int k = 0; k < form_.bounds(); ++k) at_.z[k] = run_.mu / at_.distances[k];
-  return (at_.finite() && form_.differentiate(at_, 1)) || start_cold();
+  if (moved) form_.evaluate(at_);
+  return moved;
 }
 
 /// Gives the present primal point new multipliers.
@@ -116,22 +123,23 @@ bool InteriorPoint::restart(double mu) {
   run_.mu = mu;
   run_.recent_errors.clear();
   line_search_.clear();
-  for (int k = 0; k < form_.bounds(); ++k) at_.z[k] = std::max(mu / at_.distances[k], 0.0);
-  if (knob("Z1", 0) > 0) std::ranges::fill(at_.z, mu * knob("Z1", 0));
+  for (int k = 0; k < form_.bounds(); ++k) at_.z[k] = mu / at_.distances[k];
   std::ranges::fill(at_.y, 0.0);
   if (!at_.finite() || !form_.differentiate(at_, 1)) return false;
-  if (knob("LS", 1) > 0) estimate_multipliers();
+  estimate_multipliers();
   return true;
 }
 
 /// Least-squares multipliers, without which the first Hessian lacks the constraints' curvature.
 void InteriorPoint::estimate_multipliers() {
-  const Vector none(form_.rows, 0.0);
+  if (largest_magnitude(at_.gradient) == 0) return;
+  std::ranges::fill(trial_.residuals, 0.0);
   std::ranges::fill(at_.hessian, 0.0);
-  std::ranges::fill(targets_, run_.mu * knob("LT", 0));
-  if (newton_.factor(at_, 1.0) && newton_.solve(at_, none, targets_, true, direction_) &&
-      largest_magnitude(direction_.y) < knob("YMAX", 1e2) * form_.variables) {
-    at_.y = direction_.y;
+  std::ranges::fill(targets_, 0.0);
+  if (newton_.factor(at_, 1.0) &&
+      newton_.solve(at_, trial_.residuals, targets_, false, direction_)) {
+    const auto moderate = [&](double y) { return std::abs(y) < 100.0 * form_.variables; };
+    if (std::ranges::all_of(direction_.y, moderate)) at_.y = direction_.y;
   }
   form_.differentiate(at_, 1);
 }
@@ -164,15 +172,6 @@ std::optional<Status> InteriorPoint::record(const Errors& errors) {
   const auto x = std::span<const double>(at_.w).first(form_.variables);
   result.log.push_back(
       {at_.objective, errors.primal, std::max(errors.dual, errors.complementarity), run_.step});
-  if (knob("V", 0) > 0)
-    std::printf("%3d %c f %.9e p %.1e d %.1e c %.1e mu %.1e a %.1e sh %.1e |dw| %.1e |y| %.1e\n",
-                result.iterations,
-                errors.dual == 0 ? 'r'
-                : run_.adaptive  ? 'a'
-                                 : 'm',
-                at_.objective, errors.primal, errors.dual, errors.complementarity, run_.mu,
-                run_.step, newton_.shift(), largest_magnitude(direction_.w),
-                largest_magnitude(at_.y));
   const double violation = std::max(errors.primal, kAcceptable * options.tolerance);
   if (std::pair(violation, at_.objective) < std::pair(run_.best_violation, run_.best_objective)) {
     run_.best_violation = violation;
@@ -189,7 +188,7 @@ std::optional<Status> InteriorPoint::record(const Errors& errors) {
 /// A symmetric guess can lead straight to a saddle or a maximum. If so, moves off it.
 bool InteriorPoint::leave_saddle() {
   constexpr double kFlat = 1e-4;
-  const bool suspect = run_.result.iterations == 0 || newton_.shift() > kFlat;
+  const bool suspect = (run_.result.iterations == 0 && !run_.warm) || newton_.shift() > kFlat;
   if (!suspect || run_.saddles_left >= 2 || newton_.is_convex(at_, kFlat)) return false;
   ++run_.saddles_left;
   trial_.w = at_.w;
@@ -207,47 +206,44 @@ bool InteriorPoint::leave_saddle() {
 }
 
 bool InteriorPoint::take_step(const Errors& errors) {
-  if (!newton_.factor(at_)) return false;
-  choose_rule(errors);
+  if (!newton_.factor(at_, run_.damping)) return false;
+  if (!run_.options->cautious) choose_rule(errors);
   if (run_.adaptive && form_.bounds() > 0) {
-    if (probe(errors) && advance(knob("BT", 0) > 0)) return true;
+    if (probe(errors) && advance(false)) return true;
   } else {
     lower_barrier(errors);
   }
   std::ranges::fill(targets_, run_.mu);
   if (!advance(true)) return false;
   // Many tiny steps far from feasibility mean that the linearization has no room in the bounds.
-  run_.short_steps =
-      run_.step < knob("SS", 1e-2) && errors.primal > 1e-4 ? run_.short_steps + 1 : 0;
-  return run_.short_steps < knob("SN", 10);
+  run_.short_steps = run_.step < 1e-2 && errors.primal > 1e-4 ? run_.short_steps + 1 : 0;
+  return run_.short_steps < kShortStepsAllowed;
 }
 
 /// The adaptive rule holds while the optimality error keeps falling below one of its last values.
 void InteriorPoint::choose_rule(const Errors& errors) {
-  if (run_.options->cautious || knob("ADAPT", 1) == 0) return;
   std::vector<double>& recent = run_.recent_errors;
   const double error = errors.primal + errors.dual + errors.mean_complementarity;
-  const bool progress = static_cast<int>(recent.size()) < knob("NR", kRememberedErrors) ||
-                        error < 0.9999 * std::ranges::max(recent);
-  if (progress && (run_.adaptive || errors.overall(run_.mu) <= knob("BACK", 1e9) * run_.mu)) {
+  if (recent.size() < kRememberedErrors || error < 0.9999 * std::ranges::max(recent)) {
     run_.adaptive = true;
-    if (static_cast<int>(recent.size()) == knob("NR", kRememberedErrors))
-      recent.erase(recent.begin());
+    if (recent.size() == kRememberedErrors) recent.erase(recent.begin());
     recent.push_back(error);
   } else if (run_.adaptive) {
     run_.adaptive = false;
-    run_.mu = std::clamp(0.8 * errors.mean_complementarity, final_barrier(), run_.largest_mu);
-    line_search_.clear();
+    set_barrier(0.8 * errors.mean_complementarity);
   }
+}
+
+void InteriorPoint::set_barrier(double mu) {
+  run_.mu = std::max(std::min(mu, kLargestBarrier), final_barrier());
+  if (form_.bounds() > 0) line_search_.clear();
 }
 
 /// Equation 7 of Waechter and Biegler, once the barrier problem is solved well enough.
 void InteriorPoint::lower_barrier(const Errors& errors) {
   while (run_.mu > 1.5 * final_barrier() &&
-         errors.overall(run_.mu) <=
-             knob("KE", 10) * std::max(run_.mu, 0.1 * run_.options->tolerance)) {
-    run_.mu = std::max(final_barrier(), std::min(0.2 * run_.mu, std::pow(run_.mu, 1.5)));
-    if (form_.bounds() > 0) line_search_.clear();
+         errors.overall(run_.mu) <= std::max(10 * run_.mu, run_.options->tolerance)) {
+    set_barrier(std::min(0.2 * run_.mu, std::pow(run_.mu, 1.5)));
   }
 }
 
@@ -257,57 +253,58 @@ bool InteriorPoint::probe(const Errors& errors) {
   if (!newton_.solve(at_, at_.residuals, targets_, false, direction_)) return false;
   const double primal = std::min(1.0, direction_.primal_limit);
   const double dual = std::min(1.0, direction_.dual_limit);
+  const int bounds = form_.bounds();
   double reached = 0;
-  for (int k = 0; k < form_.bounds(); ++k) {
+  for (int k = 0; k < bounds; ++k) {
     reached +=
         (at_.distances[k] + primal * direction_.distances[k]) * (at_.z[k] + dual * direction_.z[k]);
   }
   if (!std::isfinite(reached)) return false;
-  const double mean = errors.mean_complementarity;
-  const double ratio = std::max(reached, 0.0) / form_.bounds() / mean;
-  double mu = std::min(std::pow(ratio, knob("PW", 3)), knob("SMAX", 1)) * mean;
-  // Far from feasibility the linear model promises too much.
-  mu = std::max(mu, std::min(run_.mu, knob("SG", 0.01) * std::pow(errors.primal, knob("SP", 1))));
-  mu = std::max(mu, std::min(run_.mu, knob("DG", 0) * errors.dual));
-  if (newton_.shift() > 0) mu = std::max(mu, knob("NC", 0.2) * run_.mu);
-  run_.mu = std::clamp(mu, final_barrier(), std::max(run_.largest_mu, final_barrier()));
-  if (knob("CL", 1) > 0) line_search_.clear();
-  const double weight = knob("CW", 1) == 1   ? primal * dual
-                        : knob("CW", 1) == 2 ? std::min(primal, dual)
-                        : knob("CW", 1) == 3 ? 1
-                                             : 0;
-  if (weight == 0 || std::min(primal, dual) < knob("CM", 0)) return false;
-  for (int k = 0; k < form_.bounds(); ++k)
-    targets_[k] = run_.mu - weight * direction_.distances[k] * direction_.z[k];
+  const double ratio = std::clamp(reached / bounds / errors.mean_complementarity, 0.0, 1.0);
+  // The linear model promises too much far from feasibility, and where the problem is not convex.
+  const double least =
+      std::max(std::min(run_.mu, 0.01 * errors.primal), newton_.shift() > 0 ? 0.2 * run_.mu : 0.0);
+  set_barrier(std::max(ratio * ratio * ratio * errors.mean_complementarity, least));
+  for (int k = 0; k < bounds; ++k)
+    targets_[k] = run_.mu - primal * dual * direction_.distances[k] * direction_.z[k];
   return true;
 }
 
 /// Solves for the step to the present targets, and takes as much of it as the filter accepts.
 bool InteriorPoint::advance(bool backtrack) {
   if (!newton_.solve(at_, at_.residuals, targets_, true, direction_)) return false;
-  FilterLineSearch::Request request{
-      run_.mu, std::max(knob("TAU", 0.99), 1 - std::max(run_.mu, 1e-8) * knob("TM", 1)), 1,
-      backtrack};
-  request.longest = std::min(1.0, knob("TR", 1e9) / largest_magnitude(direction_.w));
+  FilterLineSearch::Request request{run_.mu, std::clamp(1 - run_.mu, 0.99, 1 - 1e-8), 1, backtrack};
   for (int attempt = 0; attempt < 5; ++attempt) {
     const double step = line_search_.search(at_, direction_, targets_, request, trial_);
     if (step == 0) break;
-    const double dual_step = std::min(1.0, request.fraction * direction_.dual_limit);
-    std::swap(static_cast<Point&>(at_), trial_);
-    for (int r = 0; r < form_.rows; ++r) at_.y[r] += step * direction_.y[r];
-    if (form_.differentiate(at_, 1)) {
-      form_.take_dual_step(at_, direction_, dual_step, run_.mu);
+    if (move(step)) {
+      form_.take_dual_step(at_, direction_, std::min(1.0, request.fraction * direction_.dual_limit),
+                           run_.mu);
       run_.step = step;
+      adapt_damping(step / std::min(1.0, request.fraction * direction_.primal_limit));
       return true;
     }
-    // The values were finite there but the slopes are not, so go back and stop short of it.
-    std::swap(static_cast<Point&>(at_), trial_);
-    for (int r = 0; r < form_.rows; ++r) at_.y[r] -= step * direction_.y[r];
-    form_.differentiate(at_, 1);
+    move(-step);  // the values were finite there but the slopes are not, so stop short of it
     line_search_.clear();
     request.longest = step / 2;
   }
   return false;
+}
+
+/// Exchanges the iterate with the trial point. False if the derivatives are not finite there.
+bool InteriorPoint::move(double step) {
+  std::swap(static_cast<Point&>(at_), trial_);
+  for (int r = 0; r < form_.rows; ++r) at_.y[r] += step * direction_.y[r];
+  return form_.differentiate(at_, 1);
+}
+
+/// A step that the line search cut short was too long for the model, so the next is damped.
+void InteriorPoint::adapt_damping(double accepted_share) {
+  if (accepted_share < 0.3) {
+    run_.damping = 4 * std::max({run_.damping, newton_.shift(), 1e-2});
+  } else {
+    run_.damping = run_.damping < 1e-4 ? 0 : run_.damping / 10;
+  }
 }
 
 std::optional<Status> InteriorPoint::restore(const Errors& errors) {
@@ -316,6 +313,7 @@ std::optional<Status> InteriorPoint::restore(const Errors& errors) {
   if (++run_.result.restorations > 50 || errors.primal <= run_.options->tolerance)
     return Status::kStalled;
   run_.short_steps = 0;
+  run_.damping = 0;
   restoration_.begin(at_);
   Restoration::Progress progress = Restoration::Progress::kContinue;
   while (true) {
@@ -329,7 +327,7 @@ std::optional<Status> InteriorPoint::restore(const Errors& errors) {
   if (progress == Restoration::Progress::kStationary) {
     return largest_magnitude(at_.residuals) > acceptable ? Status::kInfeasible : Status::kStalled;
   }
-  const double mu = std::max(run_.mu, std::min(knob("RM", 0.1), largest_magnitude(at_.residuals)));
+  const double mu = std::max(run_.mu, std::min(kFirstBarrier, largest_magnitude(at_.residuals)));
   return restart(mu) ? std::nullopt : std::optional(Status::kEvaluationError);
 }
 

@@ -62,6 +62,7 @@ class InteriorPoint {
  private:
   bool start_cold();
   bool start_warm(std::span<const double> multipliers);
+  bool centre();
   bool restart(double mu);
   void estimate_multipliers();
   std::optional<Status> iterate();
@@ -69,10 +70,13 @@ class InteriorPoint {
   std::optional<Status> record(const Errors& errors);
   bool leave_saddle();
   void choose_rule(const Errors& errors);
+  void set_barrier(double mu);
   void lower_barrier(const Errors& errors);
   bool probe(const Errors& errors);
   bool take_step(const Errors& errors);
   bool advance(bool backtrack);
+  bool move(double step);
+  void adapt_damping(double accepted_share);
   std::optional<Status> restore(const Errors& errors);
   [[nodiscard]] double final_barrier() const;
   void finish(Status status);
@@ -91,8 +95,8 @@ class InteriorPoint {
     const InteriorPointOptions* options = nullptr;
     InteriorPointResult result;
     double deadline = 0;
-    double mu = 0, largest_mu = 0, step = 0;
-    bool adaptive = true;
+    double mu = 0, damping = 0, step = 0;
+    bool adaptive = true, warm = false;
     std::vector<double> recent_errors;
     int nearly_converged = 0, short_steps = 0, saddles_left = 0;
     double best_violation = 1e300, best_objective = 1e300;

@@ -4,8 +4,6 @@
 #include <cmath>
 #include <utility>
 
-#include "nlp/knobs.hpp"
-
 namespace dynopt {
 namespace {
 
@@ -24,7 +22,7 @@ void FilterLineSearch::reset(double violation) {
   filter_.clear();
   blocked_ = 0;
   small_violation_ = 1e-4 * std::max(1.0, violation);
-  largest_violation_ = knob("TMAX", 1e4) * std::max(1.0, violation);
+  largest_violation_ = 1e4 * std::max(1.0, violation);
 }
 
 void FilterLineSearch::forbid(const Point& point, double mu) {
@@ -49,12 +47,16 @@ double FilterLineSearch::shortest_step(const Point& at, double descent) const {
   if (descent > 0 && at.violation <= small_violation_) {
     step = std::min(step, std::pow(at.violation, kViolationPower) / std::pow(descent, kMeritPower));
   }
-  return std::max(0.05 * step, at.violation > small_violation_ ? knob("AMIN", 1e-12) : 1e-12);
+  return std::max(0.05 * step, 1e-12);
 }
 
 bool FilterLineSearch::accept(const Point& at, const Point& trial, double step, double descent,
                               double mu) {
   if (!trial.finite() || trial.violation > largest_violation_) return false;
+  // The program is scaled, so a residual that grows past one has left the linearization's reach.
+  if (trial.violation > std::max(at.violation, 1.0) &&
+      largest_magnitude(trial.residuals) > std::max(1.0, 2 * largest_magnitude(at.residuals)))
+    return false;
   const double rounding =
       1e-14 * (std::abs(at.objective) + mu * std::abs(at.barrier) + form_.variables);
   const double gain = at.merit(mu) - trial.merit(mu) + rounding;

@@ -4,8 +4,6 @@
 #include <cmath>
 
 #include "base/simd.hpp"
-#include "nlp/knobs.hpp"
-
 namespace dynopt {
 namespace {
 
@@ -80,10 +78,10 @@ bool NewtonSystem::correct(const Iterate& at, Inertia verdict) {
     if (verdict == Inertia::kSingular && rank_repair_ < (shift_ > given ? 2 : 1)) {
       ++rank_repair_;
     } else if (shift_ == given) {
-      shift_ = std::max({4 * shift_, kSmallestShift,
-                         last_shift_ == 0 ? kFirstShift : last_shift_ / knob("SD", 3)});
+      shift_ =
+          std::max({4 * shift_, kSmallestShift, last_shift_ == 0 ? kFirstShift : last_shift_ / 3});
     } else {
-      shift_ *= last_shift_ == 0 ? knob("S1", 100) : knob("SU", 8);
+      shift_ *= last_shift_ == 0 ? 100 : 8;
     }
     if (shift_ > kLargestShift) return false;
     verdict = try_factor(at, true);

@@ -4,8 +4,6 @@
 #include <cmath>
 #include <numeric>
 
-#include "nlp/knobs.hpp"
-
 namespace dynopt {
 namespace {
 
@@ -21,13 +19,13 @@ double squared_norm(const Vector& v) {
 void Restoration::begin(Iterate& at) {
   // The main iteration may have jammed against bounds, where no step has room.
   const Point jammed = at;
-  form_.push_inside(at.w, 0, std::min(1e-3, knob("RP", 1e-1) * largest_magnitude(at.residuals)));
+  form_.push_inside(at.w, 0, std::min(1e-3, 1e-1 * largest_magnitude(at.residuals)));
   form_.evaluate(at);
   if (!at.finite()) static_cast<Point&>(at) = jammed;
   zeros_.assign(form_.rows, 0.0);
   first_norm_ = std::sqrt(squared_norm(jammed.residuals));
-  barrier_share_ = knob("RB", 1);
-  damping_ = knob("RD", 1e-2);
+  barrier_share_ = 1;
+  damping_ = 1e-2;
   quiet_steps_ = 0;
   mu_ = 0;
 }
@@ -57,7 +55,7 @@ Restoration::Progress Restoration::step(Iterate& at, Point& trial, Direction& di
   targets_.assign(form_.bounds(), mu_);
   if (!form_.differentiate(at, 0)) return Progress::kFailed;
   // Gauss-Newton is quickest towards a feasible point; the curvature matters if there is none.
-  if (barrier_share_ > knob("RG", 1e-2)) std::ranges::fill(at.hessian, 0.0);
+  if (barrier_share_ > 1e-2) std::ranges::fill(at.hessian, 0.0);
   if (!newton_.factor(at, damping_, softness_) ||
       !newton_.solve(at, zeros_, targets_, true, direction)) {
     return Progress::kFailed;
@@ -81,7 +79,7 @@ Restoration::Progress Restoration::step(Iterate& at, Point& trial, Direction& di
                  kLeastDamping, 1e6);
 
   const double norm = std::sqrt(squared_norm(at.residuals));
-  if (norm < knob("RE", 0.1) * first_norm_) return Progress::kRestored;
+  if (norm < 0.1 * first_norm_) return Progress::kRestored;
   if (!moved || predicted < 0.1 * barrier_share_ * infeasibility) {
     quiet_steps_ += barrier_share_ <= kSmallestShare ? 1 : 0;
     barrier_share_ = std::max(barrier_share_ / 10, kSmallestShare);

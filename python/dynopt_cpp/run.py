@@ -12,6 +12,8 @@ from dynopt_cpp.model.variables import positive_number, whole_number
 from dynopt_cpp.results.solution import Solution
 from dynopt_cpp.solvers.interface import Iteration, Limits, Outcome
 
+_HEADER = "iteration        objective  violation optimality      step"
+_LINE = "{:9d} {:16.9g} {:10.2e} {:10.2e} {:9.2e}"
 STOPPED = ("iteration_limit", "time_limit", "interrupted")
 
 
@@ -60,13 +62,8 @@ class Run:
             count, objective = self.iterations + iteration, line.objective * unit
             if self.verbose:
                 if iteration == 0:
-                    print(
-                        f"{'iteration':>9} {'objective':>16} {'violation':>10} {'optimality':>10} {'step':>9}"
-                    )
-                print(
-                    f"{count:9d} {objective:16.9g} {line.violation:10.2e} {line.optimality:10.2e} {line.step:9.2e}",
-                    flush=True,
-                )
+                    print(_HEADER)
+                print(_LINE.format(count, objective, *line[1:]), flush=True)
             if self.callback is None or (iteration == 0 and self.log):  # that count was reported
                 return False
             return bool(

@@ -4,6 +4,8 @@ from typing import Any
 from dynopt_cpp.arrays import Bools, Floats, Ints
 from numpy.typing import ArrayLike
 
+from .expr import Tape
+
 class Structure:
     """See cpp/linalg/structure.hpp. Each read of an array copies it."""
 
@@ -64,3 +66,17 @@ class Engine:
         monitor: Callable[[int, tuple[float, ...], Floats], bool] | None,
         /,
     ) -> dict[str, Any]: ...
+
+def roll_out(
+    tape: Tape,
+    states: int,
+    first_rate: int,
+    rows: Ints,
+    columns: Ints,
+    lower: Floats,
+    upper: Floats,
+    times: Floats,
+    table: Floats,
+    /,
+) -> Floats:
+    """The rows of `table` that a rough simulation reached; see cpp/nlp/rollout.hpp."""

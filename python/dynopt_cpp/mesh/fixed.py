@@ -14,7 +14,7 @@ from dynopt_cpp.solvers.interface import Outcome, Solver, Start
 from dynopt_cpp.transcription.collocation import Collocated
 from dynopt_cpp.transcription.duals import duals_of, multipliers_from
 from dynopt_cpp.transcription.element import Basis
-from dynopt_cpp.transcription.guess import Guess, first_guess, repairs
+from dynopt_cpp.transcription.guess import Guess, alternatives, first_guess, repairs
 from dynopt_cpp.transcription.horizon import Horizon, Mesh
 from dynopt_cpp.transcription.scaled import Scaled, scale, was_fair
 from dynopt_cpp.transcription.scaling import guessed_sizes
@@ -23,6 +23,8 @@ from dynopt_cpp.transcription.sensitivity import KktSensitivities
 _KEPT_PROGRAMS = 8
 _KEPT_UNKNOWNS = 2_000_000
 _RESCALINGS = 3
+_FINE = 480  # elements
+_COARSENING = 8
 MESSAGES = {
     "optimal": "the optimality conditions hold",
     "infeasible": "no way was found to meet all the constraints",
@@ -46,39 +48,46 @@ class FixedMesh:
 
     def solve(self, mesh: Mesh, earlier: Solution | None = None, persist: bool = True) -> Solution:
         """Solve, warm if there is an `earlier` solution. With `persist`, a failure is tried again."""
+        earlier = earlier or self._coarse_solution(mesh)
         with self._program(mesh) as program:
-            solution = self._settled(program, earlier)
-            for start in self._other_starts(program, earlier) if persist else ():
-                if (
-                    solution.success
-                    or solution.status == "unbounded"
-                    or self.run.is_over(solution.status)
-                ):
+            solution = self._settled(program, earlier, cautious=False)
+            for start in self._other_starts(earlier) if persist else ():
+                if solution.status in (
+                    "optimal",
+                    "unbounded",
+                    "evaluation_error",
+                ) or self.run.is_over(solution.status):
                     break
-                again = self._settled(program, *start)
-                if (
-                    again.success
-                    or self.run.is_over(again.status)
-                    or solution.status != "infeasible"
-                ):
+                again = self._settled(program, start, cautious=True)
+                if again.success or self.run.is_over(again.status):
                     solution = again
         solution.iterations = self.run.iterations
         return solution
 
-    def _other_starts(
-        self, program: Collocated, earlier: Solution | None
-    ) -> Iterator[tuple[Solution | None, bool]]:
+    def _coarse_solution(self, mesh: Mesh) -> Solution | None:
+        """On a fine mesh, most iterations are better spent on every eighth of its points."""
+        if sum(map(len, mesh)) < _FINE:
+            return None
+        times = self.horizon.times(mesh)
+        coarse = self.horizon.stretched_mesh(np.append(times[:-1:_COARSENING], times[-1]))
+        if 3 * sum(map(len, coarse)) > sum(map(len, mesh)):
+            return None
+        solution = self.solve(coarse, persist=False)
+        return solution if solution.success or self.run.is_over(solution.status) else None
+
+    def _other_starts(self, earlier: Solution | None) -> Iterator[Solution | Guess | None]:
         if earlier is not None:
-            yield replace(earlier, _duals={}), False
-        yield None, True
+            yield replace(earlier, _duals={})
+            yield None
+        yield from alternatives(self.horizon.model, self.horizon.constants)
 
     def _settled(
-        self, program: Collocated, earlier: Solution | None, cautious: bool = False
+        self, program: Collocated, start: Solution | Guess | None, cautious: bool
     ) -> Solution:
         """The tolerances are relative to guessed sizes; if those were far off, solve again."""
-        solution, fair = self._attempt(program, earlier, cautious)
+        solution, fair = self._attempt(program, start, cautious)
         for _ in range(_RESCALINGS):
-            if fair or not solution.success:
+            if fair:
                 break
             again, fair = self._attempt(program, solution, cautious)
             if again.status == "stalled":  # at rounding level, which the first solve reached too
@@ -87,18 +96,17 @@ class FixedMesh:
         return solution
 
     def _attempt(
-        self, program: Collocated, earlier: Solution | None, cautious: bool
+        self, program: Collocated, origin: Solution | Guess | None, cautious: bool
     ) -> tuple[Solution, bool]:
-        guess, scaled = self._start(program, earlier)
+        guess, scaled = self._start(program, origin)
         scaled.install(program)
         start = Start(scaled.x, None, cautious)
-        if earlier is not None and guess.source is not None and not guess.note:
+        if isinstance(origin, Solution) and guess.source is not None and not guess.note:
             rows = multipliers_from(
-                program, earlier._duals, guess.source.boundaries, guess.parameters
+                program, origin._duals, guess.source.boundaries, guess.parameters
             )
-            start = start._replace(
-                multipliers=None if rows is None else rows * scaled.objective / scaled.rows
-            )
+            if rows is not None:
+                start = start._replace(multipliers=rows * scaled.objective / scaled.rows)
         unit = program.model.sign / scaled.objective
         if scaled.finite:
             limits = self.run.limits(
@@ -118,37 +126,39 @@ class FixedMesh:
             program, scaled, outcome.x, solution._trajectory
         )
 
-    def _start(self, program: Collocated, earlier: Solution | None) -> tuple[Guess, Scaled]:
+    def _start(self, program: Collocated, origin: Solution | Guess | None) -> tuple[Guess, Scaled]:
         """The first guess at which the program is finite, and the scaling there."""
         constants = self.horizon.constants
-        if earlier is None and program.cold_start is not None:
-            return program.cold_start
-        given = first_guess(
-            program.model, constants, None if earlier is None else earlier._trajectory
-        )
-        failed = None
-        for candidate in chain([given], repairs(given, constants)):
+        if origin is None:
+            if program.cold_start is None:
+                program.cold_start = self._start(program, first_guess(program.model, constants))
+            cold: tuple[Guess, Scaled] = program.cold_start
+            return cold
+        if isinstance(origin, Solution):
+            origin = first_guess(program.model, constants, origin._trajectory)
+        tried = []
+        for candidate in chain([origin], repairs(origin, constants)):
             guess, sizes = guessed_sizes(candidate, constants)
-            start = guess, scale(program, guess, sizes)
-            failed = failed or start
-            if start[1].finite:
-                break
-        else:
-            start = failed or start
-        if earlier is None:
-            program.cold_start = start
-        return start
+            tried.append((guess, scale(program, guess, sizes)))
+            if tried[-1][1].finite:
+                return tried[-1]
+            del tried[1:]
+        return tried[0]
 
     def _solution(self, program: Collocated, scaled: Scaled, status: str, x: Floats) -> Solution:
         model = program.model
         scheme = "Radau" if self.basis.radau else "Legendre"
-        method = f"{len(program.layout.table)} elements of {self.basis.points} {scheme} points, {type(self.solver).__name__}"
+        method = f"{len(program.layout.table)} elements of {self.basis.points} {scheme} points"
         return Solution(
             status=status,
             message=MESSAGES[status],
             objective=model.sign * program.nlp.values(x)[0] / scaled.objective + 0.0,
             iterations=self.run.iterations,
-            stats={"method": method, "sign": model.sign, "unknowns": len(x)},
+            stats={
+                "method": f"{method}, {type(self.solver).__name__}",
+                "sign": model.sign,
+                "unknowns": len(x),
+            },
             _trajectory=program.decode(np.clip(scaled.natural(x), program.lower, program.upper)),
             _model=model,
         )

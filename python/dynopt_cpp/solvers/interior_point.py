@@ -7,7 +7,7 @@ from dynopt_cpp.arrays import Floats
 from dynopt_cpp.model.variables import whole_number
 from dynopt_cpp.solvers.interface import Iteration, Limits, Nlp, Outcome, Solver, Start
 
-_MAX_ITER = 1000
+_MAX_ITER = 600
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dynopt_cpp.arrays import Bools, Floats
+from dynopt_cpp.arrays import Bools, Floats, Ints
 from dynopt_cpp.errors import ModelError
 from dynopt_cpp.model.statement import Group, Model
 from dynopt_cpp.model.variables import Variable, numbers
@@ -43,6 +43,8 @@ class Guess:
     functions: tuple[tuple[slice, Variable], ...] = ()
     source: Trajectory | None = None
     matches: tuple[tuple[slice, slice], ...] = ()  # our rows and the source's
+    simulate: bool | None = None  # whether a rough simulation fills in; None: where that seems best
+    simulated: tuple[Ints, Floats, Floats] | None = None  # its rows, times and values
     note: str = ""  # for the user, if their guess was changed
 
     @property
@@ -59,11 +61,22 @@ class Guess:
         values = self.start[:curves, None] + (self.end - self.start)[:curves, None] * share
         for rows, variable in self.functions:
             values[rows] = _called(variable, times)
+        if self.simulated is not None:
+            rows_simulated, known, table = self.simulated
+            place = np.interp(times, known, np.arange(len(known)))
+            before = np.minimum(place.astype(int), len(known) - 2)
+            values[rows_simulated] = table[:, before] + np.diff(table)[:, before] * (place - before)
         if self.source is not None:
             earlier = self.source.curves(retimed(t, boundaries, self.source.boundaries))
             for ours, theirs in self.matches:
                 values[ours] = earlier[theirs]
         return values
+
+    def with_parameters(self, t: Floats, boundaries: Floats) -> Floats:
+        """The curves as `at` gives them, and below them the parameters."""
+        return np.vstack(
+            [self.at(t, boundaries), np.repeat(self.parameters[:, None], len(t), axis=1)]
+        )
 
 
 def retimed(t: Floats, old: Floats, new: Floats) -> Floats:
@@ -116,10 +129,10 @@ def repairs(guess: Guess, constants: Floats) -> Iterator[Guess]:
     """Guesses to try when the model is not finite at `guess`, the least changed first."""
     model = guess.model
     note = "the model is not finite at the given guess, so the solve started from another"
-    bases = [replace(guess, note="")]
+    bases = [replace(guess, simulate=False)]
     if guess.source is not None:
         bases.append(replace(first_guess(model, constants), note=note))
-    bases.append(replace(first_guess(model, constants, own=True), note=note))
+    bases.append(replace(first_guess(model, constants, own=True), note=note, simulate=False))
     times = np.array([v.hidden for _, v in _rows(model) for _ in v.nodes], bool)
     uneven = 0.5 + (0.618034 * np.arange(len(times)) ** 2) % 0.5
     for base in bases:
@@ -133,6 +146,23 @@ def repairs(guess: Guess, constants: Floats) -> Iterator[Guess]:
         lambda v: 0.1 * uneven,
     ):
         yield _moved(bases[-1], ~times, change)
+
+
+def alternatives(model: Model, constants: Floats) -> Iterator[Guess]:
+    """Other starts for a solve that failed: simulated, with the inputs as guessed and then low."""
+    guess = replace(first_guess(model, constants), simulate=True)
+    yield guess
+    lower, upper = joined(model, "lower"), joined(model, "upper")
+    inputs = ~guess.informed & (np.arange(len(lower)) >= len(model.states) + len(model.algebraics))
+    if inputs.any():
+        gentlest = np.clip(0.0, lower, upper)
+        yield _moved(
+            guess,
+            inputs,
+            lambda v: (
+                gentlest + 0.05 * np.where(v != gentlest, v - gentlest, np.minimum(upper - v, 2.0))
+            ),
+        )
 
 
 def _moved(guess: Guess, chosen: Bools, change: Callable[..., Floats]) -> Guess:

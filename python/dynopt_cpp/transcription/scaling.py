@@ -1,7 +1,7 @@
 """Typical sizes of the variables, so that a model works in its natural units.
 
-A size comes from the user, from the guess and end values, or from the bounds. A variable with none
-of these gets the size at which its term balances the known terms of an equation.
+A size comes from the user, from the guess, from a rough simulation, or from the bounds. A variable
+with none of these gets the size at which its term balances the known terms of an equation.
 """
 
 from dataclasses import replace
@@ -9,112 +9,38 @@ from dataclasses import replace
 import numpy as np
 
 from dynopt_cpp.arrays import Bools, Floats
-from dynopt_cpp.model.ops import Tape
-from dynopt_cpp.model.scope import Kind
 from dynopt_cpp.model.statement import Model
+from dynopt_cpp.transcription.balances import Balances, balances_of
 from dynopt_cpp.transcription.guess import Guess, first_guess, joined
-from dynopt_cpp.transcription.lifting import lifting
 
-_PROBES = np.array([0.02, 0.5, 0.98])  # shares of the horizon at which the equations are read
-_SAMPLES = np.linspace(0, 1, 9)
-_ROUNDS = 8
 NOISE = 1e-7  # a solved variable below this share of its guessed size may be just a zero
+_SHARES = np.linspace(0, 1, 25)  # of each stage, at which a guess is read
+_PROBES = [1, 12, 23]  # those among them at which the equations are balanced
+_ROUNDS = 8
 _LOOSE = 1e2  # bounds this much wider than the size found otherwise say nothing about it
-
-
-class Balances:
-    """The equations of all stages, and their slopes with respect to curves and parameters."""
-
-    def __init__(self, model: Model) -> None:
-        graph, states = model.graph, len(model.states)
-        equations = np.unique(np.concatenate([phase.equations.nodes for phase in model.phases]))
-        unknowns = joined(model, "nodes")
-        self.rows, columns, slopes = graph.jacobian(
-            equations, np.concatenate([unknowns, model.rates])
-        )
-        self.of_rate = columns >= len(unknowns)
-        self.columns = columns - self.of_rate * len(unknowns)
-        self.count = len(equations)
-        self.pair = np.unique(
-            self.rows.astype(int) * len(unknowns) + self.columns, return_inverse=True
-        )[1]
-        static = graph.kinds_of(equations)[self.rows] & Kind.RATE == 0
-        is_algebraic = (columns >= states) & (columns < states + len(model.algebraics))
-        self.defining = self.of_rate | (static & is_algebraic)
-        others = [model.constants.nodes, [model.time, model.side], lifting(model).lifted]
-        inputs = np.concatenate([unknowns, *others, model.rates, model.control_rates])
-        self.inputs, self.ones = len(inputs), len(lifting(model).lifted)
-        self.tape = Tape(graph, inputs, np.concatenate([equations, slopes]))
-
-    def read(
-        self, values: Floats, constants: Floats, times: Floats, duration: float
-    ) -> tuple[Floats, Floats]:
-        """The size of each residual and slope. A state's rate counts as its size over `duration`."""
-        inputs = np.zeros((self.inputs, len(times)))
-        at = len(values) + len(constants)
-        inputs[: len(values)], inputs[len(values) : at] = values, constants[:, None]
-        inputs[at : at + 2], inputs[at + 2 : at + 2 + self.ones] = times, 1.0
-        sizes = np.abs(self.tape(inputs))
-        sizes = np.where(sizes < np.inf, sizes, 0).max(axis=1)
-        slopes = np.where(self.of_rate, sizes[self.count :] / duration, sizes[self.count :])
-        return sizes[: self.count], np.bincount(self.pair, slopes)[self.pair]
+_FAR = 10.0
+_BLOW_UP = 1e9
 
 
 def guessed_sizes(guess: Guess, constants: Floats) -> tuple[Guess, Floats]:
-    """The size of each curve and parameter, and the guess moved off points where it has no effect."""
+    """The guess, improved where the user gave none, and the size of each curve and parameter."""
     model = guess.model
     ends = model.boundaries(guess.parameters)
-    duration = ends[-1] - ends[0]
-    times = ends[0] + duration * np.concatenate([_PROBES, _SAMPLES])
-    values = np.vstack(
-        [guess.at(times, ends), np.repeat(guess.parameters[:, None], len(times), axis=1)]
-    )
-    lower, upper = joined(model, "lower"), joined(model, "upper")
-    reach = np.maximum(np.abs(lower), np.abs(upper))
-    sizes = np.where(guess.informed, np.abs(values).max(axis=1), 0.0)
     if guess.source is not None:
-        for ours, theirs in guess.matches:
-            sizes[ours] = np.abs(guess.source.curves.values[theirs]).max(axis=(1, 2))
-        # What an earlier solve left at zero, up to its tolerance, has no size.
-        usual = model.keep(
-            "usual sizes",
-            lambda: guessed_sizes(first_guess(model, model.constants.guess), model.constants.guess)[
-                1
-            ],
-        )
-        sizes = np.where(sizes > np.where(is_input(model), 1e-5, NOISE) * usual, sizes, usual)
-    sizes = np.where((reach <= _LOOSE * sizes) & is_input(model), reach, sizes)
-    sizes = with_stated_sizes(model, sizes, duration)
-    if guess.source is not None:
-        return guess, sizes
-
-    balances = model.keep("balances", lambda: Balances(model))
-    probes, times = values[:, : len(_PROBES)], times[: len(_PROBES)]
-    residuals, slopes = balances.read(probes, constants, times, duration)
-    idle = _idle_algebraics(guess, balances, slopes)
-    sizes = _grown(model, balances, sizes, residuals, slopes, reach)
-    for _ in range(_ROUNDS):
-        if sizes.all():
-            break
-        found = _balancing_sizes(balances, sizes, residuals, slopes)
-        if not found.any():  # a bounded or a plain input may open the way to the rest
-            bounded = (sizes == 0) & (reach < 1e19) & (reach > 0)
-            found = np.where(bounded, reach, 0.0) if bounded.any() else 1.0 * is_input(model)
-        sizes = np.where(
-            sizes > 0, sizes, np.where((reach > 0) & (reach <= _LOOSE * found), reach, found)
-        )
+        return guess, _earlier_sizes(guess, ends[-1] - ends[0])
+    times = ends[:-1, None] + np.diff(ends)[:, None] * _SHARES
+    values = guess.with_parameters(times.ravel(), ends).reshape(-1, *times.shape)
+    sizes = np.where(guess.informed, np.abs(values).max(axis=(1, 2)), 0.0)
+    guess, values = _without_idle_algebraics(guess, values, constants, times)
+    # A simulation knows nothing of the end values that it would have to reach.
+    useful = (model.final < 0).all() if guess.simulate is None else guess.simulate
+    if useful and (rolled := _rolled_out(guess, values, constants, times)) is not None:
+        guess, sizes = _adopt(guess, rolled, times.ravel(), sizes)
+    sizes = _with_bounds_and_stated(model, sizes, ends[-1] - ends[0])
+    for k, balances in enumerate(balances_of(model)):
         if not sizes.all():
-            nudged = np.clip(
-                np.where(probes == 0, 0.3 * sizes[:, None], probes), lower[:, None], upper[:, None]
-            )
-            residuals, slopes = balances.read(nudged, constants, times, duration)
-    sizes = np.where(sizes > 0, np.clip(sizes, 1e-100, 1e100), 1.0)
-    if idle.any():
-        start = np.where(
-            idle, np.clip(np.where(upper > 0, sizes, -sizes), lower, upper), guess.start
-        )
-        guess = replace(guess, start=start, end=np.where(idle, start, guess.end))
-    return guess, sizes
+            sizes = _balanced(model, balances, sizes, values[:, k, _PROBES], constants, times[k])
+    return guess, np.where(sizes > 0, np.clip(sizes, 1e-100, 1e100), 1.0)
 
 
 def is_input(model: Model) -> Bools:
@@ -130,52 +56,153 @@ def is_free_time(model: Model) -> Bools:
     )
 
 
-def with_stated_sizes(model: Model, sizes: Floats, duration: float) -> Floats:
-    """The sizes, with the user's where given, and the horizon's length for free times."""
-    stated = joined(model, "scale")
+def _reach(model: Model) -> Floats:
+    return np.maximum(np.abs(joined(model, "lower")), np.abs(joined(model, "upper")))
+
+
+def _with_bounds_and_stated(model: Model, sizes: Floats, duration: float) -> Floats:
+    """An input spans its bounds, a free time the horizon, and the user's own sizes come first."""
+    stated, reach = joined(model, "scale"), _reach(model)
+    sizes = np.where((reach <= _LOOSE * sizes) & is_input(model), reach, sizes)
     return np.where(is_free_time(model), duration, np.where(np.isnan(stated), sizes, stated))
 
 
-def _idle_algebraics(guess: Guess, balances: Balances, slopes: Floats) -> Bools:
-    """Unguessed algebraic variables that no equation of theirs responds to, such as z in z**2."""
-    columns = balances.columns[balances.defining & ~balances.of_rate]
-    felt = np.bincount(columns, slopes[balances.defining & ~balances.of_rate], len(guess.start))
-    return (np.bincount(columns, minlength=len(felt)) > 0) & (felt == 0) & ~guess.informed
+def _earlier_sizes(guess: Guess, duration: float) -> Floats:
+    """The sizes in an earlier solution. What it left at zero keeps the size of a cold start."""
+    model, constants = guess.model, guess.model.constants.guess
+    assert guess.source is not None
+    sizes = np.maximum(np.abs(guess.start), np.abs(guess.end)) * guess.informed
+    earlier = np.abs(guess.source.curves.values).max(axis=(1, 2))
+    for ours, theirs in guess.matches:
+        sizes[ours] = earlier[theirs]
+    usual = model.keep(
+        "usual sizes", lambda: guessed_sizes(first_guess(model, constants), constants)[1]
+    )
+    sizes = np.where(sizes > np.where(is_input(model), 1e-5, NOISE) * usual, sizes, usual)
+    return _with_bounds_and_stated(model, sizes, duration)
 
 
-def _grown(
+def _without_idle_algebraics(
+    guess: Guess, values: Floats, constants: Floats, times: Floats
+) -> tuple[Guess, Floats]:
+    """Moves unguessed algebraic variables that their equations do not respond to, as z in z**2."""
+    model = guess.model
+    first = len(model.states)
+    if guess.informed[first : first + len(model.algebraics)].all():
+        return guess, values
+    balances = balances_of(model)[0]
+    own = balances.defining & ~balances.of_rate
+    slopes = balances.read(values[:, 0, _PROBES], constants, times[0, _PROBES], 1.0)[1]
+    idle = np.zeros(len(values), bool)
+    idle[balances.columns[own]] = True
+    idle[balances.columns[own & (slopes > 0)]] = False
+    idle &= ~guess.informed
+    upper = joined(model, "upper")
+    moved = np.clip(
+        guess.start + np.where(upper > guess.start, 1.0, -1.0), joined(model, "lower"), upper
+    )
+    guess = replace(
+        guess, start=np.where(idle, moved, guess.start), end=np.where(idle, moved, guess.end)
+    )
+    return guess, np.where(idle[:, None, None], moved[:, None, None], values)
+
+
+def _rolled_out(guess: Guess, values: Floats, constants: Floats, times: Floats) -> Floats | None:
+    """The states and algebraic variables under the guessed inputs, unless that leads nowhere."""
+    model, parts = guess.model, []
+    if not guess.informed[: len(model.states)].all() or not len(model.states):
+        return None
+    for k, balances in enumerate(balances_of(model)):
+        table = values[:, k].copy()
+        if parts:
+            table[: balances.count, 0] = parts[-1][:, -1]
+        parts.append(balances.roll_out(table, constants, times[k]))
+        if parts[-1].shape[1] < len(_SHARES):
+            return None
+    rolled = np.hstack(parts)
+    rolled[len(model.states) :, 0] = rolled[len(model.states) :, 1]
+    early = np.abs(rolled[:, : len(_SHARES) // 4]).max(axis=1)
+    return None if (np.abs(rolled[:, -1]) > _BLOW_UP * early)[early > 0].any() else rolled
+
+
+def _adopt(guess: Guess, rolled: Floats, times: Floats, sizes: Floats) -> tuple[Guess, Floats]:
+    """The simulation fills in what the user did not guess, if the plain guess is far off in size.
+
+    Where it is not, the plain guess stays: it commits less to one local optimum.
+    """
+    model, count, states = guess.model, len(rolled), len(guess.model.states)
+    unguessed = np.isnan(joined(model, "guess")[:count])
+    for rows, _ in guess.functions:
+        unguessed[rows] = False
+    found, plain = np.abs(rolled).max(axis=1), sizes[:count]
+    if not guess.simulate and (found <= _FAR * plain)[:states][unguessed[:states]].all():
+        unguessed[:] = False
+    sizes = np.append(
+        np.where(unguessed | (plain == 0), np.maximum(found, plain), plain), sizes[count:]
+    )
+    unguessed[:states] &= model.final < 0
+    chosen = np.flatnonzero(unguessed)
+    return replace(guess, simulated=(chosen, times, rolled[chosen])), sizes
+
+
+def _balanced(
     model: Model,
     balances: Balances,
     sizes: Floats,
-    residuals: Floats,
-    slopes: Floats,
-    reach: Floats,
+    probes: Floats,
+    constants: Floats,
+    times: Floats,
 ) -> Floats:
-    """A state that starts far smaller than its equation will make it gets that larger size."""
-    own = balances.of_rate & (slopes > 0)
-    change = np.full(len(sizes), np.inf)
-    np.minimum.at(change, balances.columns[own], residuals[balances.rows[own]] / slopes[own])
-    grows = (
-        (sizes > 0)
-        & (change > _LOOSE * sizes)
-        & (change < np.inf)
-        & np.isnan(joined(model, "scale"))
+    """Spreads the known sizes through the equations, round by round."""
+    reach, lower, upper = (
+        _reach(model),
+        joined(model, "lower")[:, None],
+        joined(model, "upper")[:, None],
     )
-    return np.where(grows, np.minimum(change, reach), sizes)
+    bounded = (reach > 0) & (reach < 1e19)
+    sizes = np.where((sizes == 0) & bounded & is_input(model) & (reach <= _LOOSE), reach, sizes)
+    for _ in range(_ROUNDS):
+        # A guess often sits where terms vanish, as at zero or at cos(pi / 2), so read beside it.
+        nudges = (
+            np.where(probes == 0, 0.3, np.where(is_input(model), 0.05, 0.0)[:, None])
+            * sizes[:, None]
+            * [1, 0, -1]
+        )
+        nudged = np.clip(probes + np.where(probes == 0, np.abs(nudges), nudges), lower, upper)
+        residuals, slopes = balances.read(nudged, constants, times[_PROBES], times[-1] - times[0])
+        found = _balancing_sizes(balances, sizes, residuals, slopes)
+        # Such an estimate is rough, and many models are written for values near one.
+        found = np.where((found > 1e-2) & (found < 1e2), np.sqrt(found), found)
+        if not found.any():  # a bounded or a plain input may open the way to the rest
+            closed = (sizes == 0) & bounded
+            found = (
+                np.where(closed, reach, 0.0)
+                if closed.any()
+                else 1.0 * (is_input(model) & (sizes == 0))
+            )
+        sizes = np.where(
+            sizes > 0, sizes, np.where(bounded & (reach <= _FAR * found), reach, found)
+        )
+        if sizes.all() or not found.any():
+            break
+    return sizes
 
 
 def _balancing_sizes(
     balances: Balances, sizes: Floats, residuals: Floats, slopes: Floats
 ) -> Floats:
-    """Sizes for unsized variables: from the equations that define them or, failing that, from any."""
+    """Sizes for unsized variables, from the equations that set them and from those that use them.
+
+    The first tells how large a variable can get, and the second how large it has to be.
+    """
     known = residuals.copy()
     np.maximum.at(known, balances.rows, slopes * sizes[balances.columns])
     usable = (sizes[balances.columns] == 0) & (slopes > 0) & (known[balances.rows] > 0)
-    if (usable & balances.defining).any():
-        usable &= balances.defining
-    found = np.full(len(sizes), np.inf)
+    found = np.full((2, len(sizes)), np.inf)
     with np.errstate(over="ignore"):
-        np.minimum.at(
-            found, balances.columns[usable], known[balances.rows[usable]] / slopes[usable]
-        )
-    return np.where(found < np.inf, found, 0.0)
+        ratios = known[balances.rows[usable]] / slopes[usable]
+    np.minimum.at(found, (1 - balances.defining[usable], balances.columns[usable]), ratios)
+    possible, needed = found
+    if (possible < np.inf).any():
+        needed = np.sqrt(possible) * np.sqrt(np.minimum(possible, needed))
+    return np.where(needed < np.inf, needed, 0.0)
