@@ -3,6 +3,7 @@
 #include "bindings/graph_access.hpp"
 #include "expr/derivatives.hpp"
 #include "expr/tape.hpp"
+#include "expr/wide_nodes.hpp"
 
 namespace dynopt::bindings {
 namespace {
@@ -164,6 +165,10 @@ void bind_reading(py::class_<Graph>& graph) {
              const auto all = checked(g, nodes);
              return collect(nodes.size(), [&](auto i) { return g[all[i]].kinds; });
            })
+      .def("wide_nodes",
+           [](const Graph& g, const Ints& outputs, int kinds, int apart, int limit) {
+             return to_array(wide_nodes(g, checked(g, outputs), kinds, apart, limit));
+           })
       .def("reachable", [](const Graph& g, const Ints& outputs) {
         return to_array(g.subgraph(checked(g, outputs)).nodes);
       });
@@ -213,9 +218,26 @@ Doubles run(const Tape& tape, const Doubles& inputs) {
   return outputs;
 }
 
+/// A kernel that passes a limit on size, or runs out of memory, refuses the problem.
+void refuse_excess(std::exception_ptr thrown) {
+  const auto refuse = [](const char* message) {
+    py::set_error(py::module_::import("dynopt_cpp.errors").attr("ModelError"), message);
+  };
+  try {
+    if (thrown) std::rethrow_exception(std::move(thrown));
+  } catch (const std::length_error& error) {
+    refuse(error.what());
+  } catch (const std::bad_alloc&) {
+    refuse(
+        "the problem does not fit in memory; use fewer elements, points or intervals, "
+        "dy.Collocation() with dy.InteriorPoint(), or algebraic variables for long expressions");
+  }
+}
+
 }  // namespace
 
 void bind_expr(py::module_& module) {
+  py::register_local_exception_translator(refuse_excess);
   py::class_<Graph> graph(module, "Graph");
   graph.def(py::init<>()).def(py::pickle(&save, &restore));
   bind_building(graph);

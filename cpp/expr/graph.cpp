@@ -128,6 +128,17 @@ Node Graph::rebuild(Node node, const Nodes& operands) {
 Subgraph Graph::subgraph(std::span<const Node> outputs) const {
   scratch_.resize(entries_.size(), -1);
   Subgraph part;
+  try {
+    walk(outputs, part);
+  } catch (const std::bad_alloc&) {
+    scratch_.clear();  // the graph stays usable after a refusal
+    throw;
+  }
+  for (const Node node : part.nodes) scratch_[node] = -1;
+  return part;
+}
+
+void Graph::walk(std::span<const Node> outputs, Subgraph& part) const {
   const auto reach = [&](Node node) {
     if (scratch_[node] >= 0) return;
     scratch_[node] = 0;
@@ -152,8 +163,6 @@ Subgraph Graph::subgraph(std::span<const Node> outputs) const {
     for_each_operand(node, [&](Node operand) { part.operand_list.push_back(scratch_[operand]); });
     part.starts.push_back(static_cast<int>(part.operand_list.size()));
   }
-  for (const Node node : part.nodes) scratch_[node] = -1;
-  return part;
 }
 
 Nodes Graph::substitute(std::span<const Node> outputs, std::span<const Node> from,

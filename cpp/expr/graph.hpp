@@ -88,6 +88,7 @@ class Graph {
  private:
   template <class Visit>
   void for_each_operand(Node node, Visit&& visit) const;
+  void walk(std::span<const Node> outputs, Subgraph& part) const;
   Node append(const Entry& entry);
   Node intern(Entry entry);
   Node make(Op op, Node a, Node b = -1, int c = -1);

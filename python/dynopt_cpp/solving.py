@@ -1,16 +1,28 @@
-"""`Problem.solve`: pairs a method with a solver, runs them, and reports."""
+"""`Problem.solve`: checks the model, pairs a method with a solver, runs them, and reports."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from dynopt_cpp.arrays import Floats
+from dynopt_cpp.diagnosis import memory
+from dynopt_cpp.diagnosis.probing import Guessed
+from dynopt_cpp.diagnosis.review import Review
+from dynopt_cpp.diagnosis.screening import conflict, screened_index
 from dynopt_cpp.errors import ModelError
 from dynopt_cpp.mesh.collocate import collocate
 from dynopt_cpp.methods import Collocation, Shooting
 from dynopt_cpp.model.statement import Model
+from dynopt_cpp.reformulation.derived import Derived
+from dynopt_cpp.reformulation.plan import reformulated
 from dynopt_cpp.results.solution import Solution
 from dynopt_cpp.run import Run
 from dynopt_cpp.solvers.interface import Solver
 from dynopt_cpp.solvers.interior_point import InteriorPoint
+
+_ELASTIC_ITERATIONS = 300
 
 
 def solve(
@@ -23,9 +35,36 @@ def solve(
 ) -> Solution:
     """Solve a model. A failure is returned, not raised or warned of."""
     method = Collocation() if method is None else method
+    _check_arguments(method, solver, guess)
+    values = model.constant_values(constants)
+    try:
+        index = screened_index(model)
+        if (fault := conflict(model, values)) is None:
+            attempts = _Attempts(values, method, solver, run)
+            solution = Review(model, values, attempts).judged(attempts.solve(model, guess))
+        elif constants:  # the problem itself may be sound, and a study must go on
+            trajectory = Guessed(model, values).trajectory
+            solution = Solution(
+                status="infeasible",
+                message=fault,
+                objective=np.nan,
+                _trajectory=trajectory,
+                _model=model,
+            )
+        else:
+            raise ModelError(fault)
+    except MemoryError as error:
+        raise ModelError(f"the problem does not fit in memory; {memory.ALTERNATIVE}") from error
+    solution.iterations = run.iterations
+    solution.stats = solution.stats | run.stats() | {"index": index}
+    return solution
+
+
+def _check_arguments(method: Any, solver: Any, guess: Any) -> None:
     if not isinstance(method, Collocation | Shooting):
         raise ModelError(
-            f"method must be dy.Collocation(...), dy.SingleShooting(...) or dy.MultipleShooting(...), not {method!r}"
+            "method must be dy.Collocation(...), dy.SingleShooting(...) or "
+            f"dy.MultipleShooting(...), not {method!r}"
         )
     if solver is not None and not isinstance(solver, Solver):
         raise ModelError(
@@ -40,23 +79,60 @@ def solve(
         raise ModelError(
             f"guess must be an earlier Solution, not {guess!r}; a variable takes its own guess="
         )
-    values = model.constant_values(constants)
-    _check_counts(model)
-    if isinstance(method, Shooting):
-        from dynopt_cpp.shooting.solve import shoot
-
-        solution = shoot(model, values, method, solver, run, guess)
-    else:
-        solution = collocate(model, values, method, solver or InteriorPoint(), run, guess)
-    solution.iterations = run.iterations
-    solution.stats |= run.stats()
-    return solution
 
 
-def _check_counts(model: Model) -> None:
-    wanted = len(model.states) + len(model.algebraics)
-    for phase in model.phases:
-        if len(phase.equations) != wanted:
-            raise ModelError(
-                f"there are {len(phase.equations)} equations for {wanted} states and algebraic variables"
-            )
+@dataclass(frozen=True)
+class _Attempts:
+    """Solves models with the settings of one call; see `diagnosis.review.Attempts`."""
+
+    constants: Floats
+    method: Collocation | Shooting
+    solver: Solver | None
+    run: Run
+
+    def solved(self, model: Model) -> Model:
+        derived = self._reformulated(model)
+        return model if derived is None else derived.model
+
+    def solve(self, model: Model, guess: Solution | None) -> Solution:
+        """Solve the model or its reformulation, and answer in the model's terms."""
+        if (derived := self._reformulated(model)) is None:
+            return self._dispatch(model, guess)
+        return derived.restricted(self._dispatch(derived.model, derived.widened(guess)))
+
+    def solve_elastic(self, model: Model, failed: Solution) -> Solution:
+        run = self.run
+        left = (
+            _ELASTIC_ITERATIONS if run.max_iter is None else max(run.max_iter - run.iterations, 0)
+        )
+        own = Run(1e-9, min(left, _ELASTIC_ITERATIONS), run.time_limit, started=run.started)
+        solution = _Attempts(self.constants, self._fixed_mesh(model, failed), None, own).solve(
+            model, None
+        )
+        run.iterations += own.iterations
+        return solution
+
+    def _fixed_mesh(self, model: Model, failed: Solution) -> Collocation:
+        """The user's mesh if it is fixed; else one that is fine enough to judge feasibility on."""
+        method = self.method
+        if isinstance(method, Collocation) and _elements(method) and method.accuracy is None:
+            return replace(method, placement="fixed")
+        usual = int(np.clip(20_000 // (1 + len(model.states) + len(model.algebraics)), 10, 100))
+        return Collocation(elements=min(max(len(failed.mesh) - 1, usual), 10 * usual))
+
+    def _reformulated(self, model: Model) -> Derived | None:
+        return reformulated(model, self.constants, isinstance(self.method, Shooting))
+
+    def _dispatch(self, model: Model, guess: Solution | None) -> Solution:
+        constants, method, solver = self.constants, self.method, self.solver
+        if isinstance(method, Shooting):
+            from dynopt_cpp.shooting.solve import shoot
+
+            return shoot(model, constants, method, solver, self.run, guess)
+        memory.check_mesh(model, _elements(method), method.points)
+        return collocate(model, constants, method, solver or InteriorPoint(), self.run, guess)
+
+
+def _elements(method: Collocation) -> int:
+    """The number of elements that the user asked for, or 0."""
+    return method.elements or (0 if method.mesh is None else len(method.mesh) - 1)

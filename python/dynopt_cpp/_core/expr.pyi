@@ -34,6 +34,9 @@ class Graph:
     def reachable(self, outputs: ArrayLike, /) -> Ints:
         """The outputs and all that they depend on, operands first."""
 
+    def wide_nodes(self, outputs: ArrayLike, kinds: int, apart: int, limit: int, /) -> Ints:
+        """See cpp/expr/wide_nodes.hpp."""
+
     def rebuild(self, node: int, operands: ArrayLike, /) -> int: ...
     def substitute(self, outputs: ArrayLike, old: ArrayLike, new: ArrayLike, /) -> Ints:
         """The outputs with `old` replaced, once for each row of `new`."""

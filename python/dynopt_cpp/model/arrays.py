@@ -19,6 +19,8 @@ class Converter(NamedTuple):
 
 def each(function: Callable[..., int], *parts: Ints) -> Ints:
     """Apply a function of nodes element by element, with broadcasting."""
+    if not any(part.ndim for part in parts):
+        return np.array(function(*map(int, parts)), np.int32)
     spread = np.broadcast_arrays(*parts)
     members = zip(*(part.ravel().tolist() for part in spread), strict=True)
     return np.array([function(*nodes) for nodes in members], np.int32).reshape(spread[0].shape)
@@ -36,6 +38,8 @@ def fold(graph: Graph, op: Op, nodes: Ints, axis: int | None = None) -> Ints:
     shape = nodes.shape[:-1]
     if op == Op.ADD:
         return graph.row_sums(nodes.reshape(int(np.prod(shape)), nodes.shape[-1])).reshape(shape)
+    if op == Op.MULTIPLY and not nodes.shape[-1]:
+        return np.full(shape, ONE)
     total = nodes[..., 0]
     for column in range(1, nodes.shape[-1]):
         total = combine(graph, op, total, nodes[..., column])
@@ -55,6 +59,8 @@ def matmul(graph: Graph, a: Ints, b: Ints) -> Ints:
 def _reduction(op: Op) -> Callable[..., Ints]:
     def reduce(c: Converter, a: Any, axis: int | None = None, keepdims: bool = False) -> Ints:
         total = fold(c.graph, op, c.nodes(a), axis)
+        if keepdims and axis is None:
+            return total.reshape((1,) * c.nodes(a).ndim)
         return np.expand_dims(total, axis or 0) if keepdims else total
 
     return reduce
@@ -92,6 +98,15 @@ def _filled(node: int) -> Callable[..., Ints]:
     return lambda c, a, dtype=None: np.full(c.nodes(a).shape, node, np.int32)
 
 
+def _dot(c: Converter, a: Any, b: Any) -> Ints:
+    left, right = c.nodes(a), c.nodes(b)
+    if not left.ndim or not right.ndim:
+        return combine(c.graph, Op.MULTIPLY, left, right)
+    if max(left.ndim, right.ndim) > 2:
+        raise ValueError("more than two axes")
+    return matmul(c.graph, left, right)
+
+
 def _refuse_interp(*_: Any, **__: Any) -> Ints:
     raise ModelError("np.interp does not take expressions; write dy.interp(x, xs, ys)")
 
@@ -104,6 +119,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "min": _reduction(Op.MINIMUM),
     "amin": _reduction(Op.MINIMUM),
     "norm": _norm,
+    "dot": _dot,
     "clip": _clip,
     "select": _select,
     "where": lambda c, condition, a, b: _select(c, [condition], [a], b),

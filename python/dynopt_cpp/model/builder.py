@@ -1,11 +1,12 @@
 """The calls that state a problem. They record; `freeze` makes a model of the record."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from dynopt_cpp.errors import ModelError
-from dynopt_cpp.model.expression import Expr, ExprArray, Symbolic, nodes_of, scope_of, wrap
+from dynopt_cpp.model.expression import Expr, Relation, Symbolic, nodes_of, scope_of, wrap
 from dynopt_cpp.model.record import Record
 from dynopt_cpp.model.relations import Statement, caller, statements
 from dynopt_cpp.model.scope import Functional, Kind, Scope
@@ -189,7 +190,7 @@ class ProblemBuilder:
 
     def constant(self, name: str, value: Any) -> Any:
         """Declare a known number or vector that `solve(constants=...)` can change with no rebuild."""
-        shape = (len(value),) if isinstance(value, list | tuple) else np.shape(value)[:1]
+        shape = (len(value),) if isinstance(value, Sequence) else getattr(value, "shape", ())[:1]
         values = numbers(value, shape, f"the value of {name}").reshape(shape)
         shape = _shape(name, shape[0] if shape else None)
         return self._expression(self._declare(name, Kind.CONSTANT, shape, None, values, None))
@@ -267,10 +268,14 @@ class ProblemBuilder:
     ) -> Variable:
         record, scope = self._record, self._record.scope
         if name in record.variables:
-            raise ModelError(f"the name {name!r} is already taken in this problem")
+            raise ModelError(f"the name {name!r} is already taken ({record.places[name]})")
+        if name.endswith("]") and name in scope.names.values():
+            raise ModelError(f"the name {name!r} is already that of a vector's component")
         lower, upper = parse_bounds(bounds, shape, name)
         sizes = parse_scale(scale, shape, name)
         start = parse_guess(guess, shape, name, bool(kind & Kind.VARYING))
+        if name == "t":  # solutions tell variables from other expressions by their text
+            scope.names[scope.time] = "p.t"
         labels = [f"{name}[{i}]" for i in range(shape[0])] if shape else [name]
         nodes = np.array([scope.symbol(label, kind) for label in labels], np.int32)
         nodes.flags.writeable = False
@@ -287,7 +292,7 @@ class ProblemBuilder:
 
     def _end_values(self, what: str, value: Any, shape: tuple[int, ...]) -> list[int | None]:
         scope = self._record.scope
-        if isinstance(value, list | tuple | ExprArray) or np.ndim(value) > 0:
+        if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0:
             if (len(value),) != shape:
                 wanted = f"have {shape[0]} components" if shape else "be one value"
                 raise ModelError(f"{what} must {wanted}, not {len(value)}")
@@ -306,7 +311,12 @@ class ProblemBuilder:
 
     def _set_objective(self, e: Any, sign: float) -> None:
         record = self._record
-        nodes = nodes_of(record.scope, e)
+        if isinstance(e, Relation):
+            raise ModelError(f"the objective {e} is a relation; state it with p.subject_to")
+        try:
+            nodes = nodes_of(record.scope, e)
+        except ModelError as error:
+            raise ModelError(f"in the objective, {error}") from error
         if nodes.size != 1:
             raise ModelError(f"the objective must be one value, but {e} has {nodes.size}; sum them")
         node = int(nodes.flat[0])
@@ -314,7 +324,7 @@ class ProblemBuilder:
             raise ModelError(
                 f"the objective {e} varies with time; use dy.final(...), dy.at(...) or dy.integral(...)"
             )
-        record.objective, record.sign = node, sign
+        record.objective, record.sign, record.objective_place = node, sign, caller()
         record.version += 1
 
 
@@ -331,7 +341,10 @@ def _shape(name: str, size: int | None) -> tuple[int, ...]:
 
 
 def _check_grid(scope: Scope, name: str, grid: tuple[Any, ...]) -> None:
-    times = nodes_of(scope, list(grid))
+    try:
+        times = nodes_of(scope, list(grid))
+    except ModelError as error:
+        raise ModelError(f"in the grid of {name}, {error}") from error
     if times.ndim != 1:
         raise ModelError(f"the grid of {name} must be a flat list of times")
     for time in times.tolist():

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
@@ -11,32 +10,52 @@ import numpy as np
 from dynopt_cpp.arrays import Ints
 from dynopt_cpp.errors import ModelError
 from dynopt_cpp.model import arrays
-from dynopt_cpp.model.ops import COMPARISONS, COMPOSED, DIRECT, Op
+from dynopt_cpp.model.ops import COMPARISONS, COMPOSED, DIRECT, ZERO, Op
 from dynopt_cpp.model.printing import describe
 from dynopt_cpp.model.scope import Scope, transfer
 
 _TAKE_INFINITY = {*COMPARISONS, "minimum", "maximum", "fmin", "fmax"}
+_REDUCTIONS: dict[np.ufunc, Callable[..., Any]] = {
+    np.add: np.sum,
+    np.multiply: np.prod,
+    np.maximum: np.max,
+    np.minimum: np.min,
+}
+_PLAIN_NUMBERS = {float, int, np.float64, np.int64}
+_LARGEST = 1.7e308
+
+
+class BadIndexError(ModelError, IndexError):
+    """An index that an array of expressions does not have."""
+
+
+def _scalar(scope: Scope, code: int, left: Any, right: Any) -> Expr | None:
+    """One operation on scalars, or None for other operands. Most of a model takes this shortcut."""
+    a, b = _scalar_node(scope, left), _scalar_node(scope, right)
+    if a < 0 or b < 0:
+        return None
+    node = scope.graph.binary(code, a, b)
+    if node == ZERO:
+        scope.cancelled.update((a, b))
+    return Expr(scope, node)
+
+
+def _scalar_node(scope: Scope, value: Any) -> int:
+    if type(value) is Expr:
+        return value.node if value.scope is scope else -1
+    if type(value) in _PLAIN_NUMBERS and -_LARGEST < value < _LARGEST:
+        return scope.graph.constant(value)
+    return -1
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[[Symbolic, Any], Any]:
     code = int(DIRECT.get(name, 0))
 
     def method(self: Symbolic, other: Any) -> Any:
-        if (
-            code and type(self) is Expr
-        ):  # most of a model is scalar arithmetic, so it has a shortcut
-            scope, kind = self.scope, type(other)
-            node = -1
-            if kind is Expr and other.scope is scope:
-                node = other.node
-            elif (kind is float or kind is int) and math.isfinite(other):
-                node = scope.graph.constant(other)
-            if node >= 0:
-                a, b = (node, self.node) if reflected else (self.node, node)
-                return Expr(scope, scope.graph.binary(code, a, b))
-        if other is None or isinstance(other, str):
-            return NotImplemented
-        return apply(name, other, self) if reflected else apply(name, self, other)
+        left, right = (other, self) if reflected else (self, other)
+        if code and (result := _scalar(self.scope, code, left, right)) is not None:
+            return result
+        return NotImplemented if other is None or type(other) is str else apply(name, left, right)
 
     return method
 
@@ -123,12 +142,8 @@ class Symbolic:
     __abs__, __invert__ = _function("absolute"), _function("invert")
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        if method == "reduce":
-            folded = nodes_of(self.scope, inputs[0])
-            code = DIRECT[ufunc.__name__]
-            return wrap(
-                self.scope, arrays.fold(self.scope.graph, code, folded, options.get("axis", 0))
-            )
+        if method == "reduce" and ufunc in _REDUCTIONS:
+            return _REDUCTIONS[ufunc](inputs[0], **{"axis": 0} | options)
         if method != "__call__":
             raise ModelError(f"np.{ufunc.__name__}.{method} does not take expressions")
         result = apply(ufunc.__name__, *inputs)
@@ -139,18 +154,24 @@ class Symbolic:
         return result
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        try:
+            return self._call(function, args, options)
+        except ModelError:
+            raise
+        except (TypeError, ValueError, IndexError, AttributeError) as error:
+            raise ModelError(
+                f"np.{function.__name__} cannot take {self} with these arguments ({error}); "
+                "write it out, or wrap it with dy.external"
+            ) from error
+
+    def _call(self, function: Any, args: Any, options: Any) -> Any:
         scope, name = self.scope, function.__name__
         if name in arrays.FUNCTIONS:
             convert = arrays.Converter(scope.graph, lambda value: nodes_of(scope, value, True))
-            result = arrays.FUNCTIONS[name](convert, *args, **options)
-            return wrap(scope, result) if isinstance(result, np.ndarray | np.integer) else result
+            return wrap(scope, arrays.FUNCTIONS[name](convert, *args, **options))
         # NumPy's own code does the rest, on arrays of scalar expressions.
-        try:
-            return _from_objects(scope, function(*_to_objects(args), **options))
-        except TypeError as error:
-            raise ModelError(
-                f"np.{name} does not take expressions; write it out, or wrap it with dy.external"
-            ) from error
+        named = {key: _to_objects(value) for key, value in options.items()}
+        return _from_objects(scope, function(*_to_objects(args), **named))
 
 
 class Expr(Symbolic):
@@ -188,7 +209,10 @@ class ExprArray(Symbolic):
         return (wrap(self.scope, row) for row in self.array)
 
     def __getitem__(self, index: Any) -> Any:
-        return wrap(self.scope, self.array[index])
+        try:
+            return wrap(self.scope, self.array[index])
+        except IndexError as error:
+            raise BadIndexError(f"{self} of shape {self.shape} has no member {index!r}") from error
 
     def __setitem__(self, index: Any, value: Any) -> None:
         if not self.array.flags.writeable:
@@ -208,7 +232,7 @@ class ExprArray(Symbolic):
 
     def reshape(self, *shape: Any) -> Any:
         """As for a NumPy array."""
-        return wrap(self.scope, self.array.reshape(*shape))
+        return np.reshape(self, shape[0] if len(shape) == 1 else shape)
 
     def copy(self) -> ExprArray:
         """A copy whose members can be assigned."""
@@ -226,17 +250,18 @@ class ExprArray(Symbolic):
 class Relation(Symbolic):
     """A comparison `left sign right`. In arithmetic it is 1 where it holds and 0 elsewhere."""
 
-    __slots__ = ("array", "left", "right", "sign")
+    __slots__ = ("array", "comparison", "left", "right", "sign")
 
     def __init__(self, scope: Scope, name: str, left: Ints, right: Ints) -> None:
         op, reverse = COMPARISONS[name]
-        self.scope, self.left, self.right = scope, left, right
+        self.scope, self.comparison, self.left, self.right = scope, name, left, right
         self.sign = "==" if op == Op.EQUAL else ">=" if reverse else "<="
         a, b = (right, left) if reverse else (left, right)
         self.array = scope.graph.map(op, a, b).reshape(left.shape)
 
     def __getitem__(self, index: Any) -> Any:
-        return wrap(self.scope, self.array[index])
+        sides = np.asarray(self.left[index]), np.asarray(self.right[index])
+        return Relation(self.scope, self.comparison, *sides)
 
     def __bool__(self) -> bool:
         # A dictionary compares keys of equal hash, which are then one and the same expression.
@@ -281,6 +306,8 @@ def nodes_of(scope: Scope, value: Any, infinity: bool = False) -> Ints:
         if len({member.shape for member in members}) > 1:
             raise ModelError("the members of a list in an expression must have one shape")
         return np.array(members)
+    if (node := _scalar_node(scope, value)) >= 0:
+        return np.array(node)
     numbers = _real_numbers(value.toarray() if hasattr(value, "toarray") else value)
     if not (~np.isnan(numbers) if infinity else np.isfinite(numbers)).all():
         raise ModelError(f"an expression holds a number that is not finite: {value}")
@@ -292,7 +319,7 @@ def _real_numbers(value: Any) -> np.ndarray:
         numbers = np.asarray(value)
         if numbers.dtype.kind in "biuf" or (numbers.dtype == object and None not in numbers):
             return numbers.astype(float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         pass
     raise ModelError(f"{value!r} is not a real number, an array of them or an expression")
 
@@ -301,8 +328,14 @@ def apply(name: str, *operands: Any) -> Any:
     """NumPy's ufunc of that name, on operands of which at least one is symbolic."""
     scope = scope_of(*operands)
     assert scope is not None
-    graph = scope.graph
+    graph, code = scope.graph, DIRECT.get(name)
+    if code is not None and len(operands) == 1 and type(operands[0]) is Expr:
+        return Expr(scope, graph.unary(code, operands[0].node))
+    if code and len(operands) == 2 and (result := _scalar(scope, code, *operands)) is not None:
+        return result
     parts = [nodes_of(scope, operand, name in _TAKE_INFINITY) for operand in operands]
+    if name in ("multiply", "matmul") and not all(part.all() for part in parts):
+        scope.cancelled.update(*(np.unique(part).tolist() for part in parts))
     try:
         if name == "matmul":
             return wrap(scope, arrays.matmul(graph, *parts))

@@ -16,14 +16,14 @@ from dynopt_cpp.model.switches import read_side
 from dynopt_cpp.model.variables import Variable, parse_bounds, parse_guess, parse_scale
 
 
-def freeze(record: Record) -> Model:
-    """The model that the record states now."""
+def freeze(record: Record, also: Sequence[int] = ()) -> Model:
+    """The model that the record states now. The derivatives in `also` get hidden states too."""
     scope, graph = record.scope, record.scope.graph
     constraints = record.constraints + _ordering(scope)
     stated = record.equations + constraints + record.jumps
     roots = [node for s in stated for node in (s.left, s.right)] + [record.objective or 0]
     used = symbols_behind(scope, roots)
-    hidden, promoted = _promote_derivatives(scope, used)
+    hidden, promoted = _promote_derivatives(scope, [*used, *also])
     side = scope.symbol("t", Kind.TIME)
 
     def canonical(nodes: ArrayLike) -> Ints:
@@ -33,8 +33,8 @@ def freeze(record: Record) -> Model:
         return Group(scope, [*(v for v in record.variables.values() if v.kind == kind), *more])
 
     def rows(chosen: list[Statement], links: Sequence[Statement] = ()) -> Rows:
-        sides = [[s.left for s in chosen], [s.right for s in chosen]]
-        nodes = canonical(graph.map(Op.SUBTRACT, *sides)).tolist()
+        nodes = [graph.binary(Op.SUBTRACT, s.left, s.right) for s in chosen]
+        nodes = canonical(nodes).tolist() if nodes else nodes
         nodes += [graph.binary(Op.SUBTRACT, s.left, s.right) for s in links]
         every = [*chosen, *links]
         lower = np.array([-np.inf if s.sign == "<=" else 0.0 for s in every])
@@ -52,7 +52,8 @@ def freeze(record: Record) -> Model:
     for k, (start, end) in enumerate(pairwise(scope.boundaries)):
         jumps = {position[s.left]: s for s in record.jumps if s.stage == k}
         after = states.nodes.copy()
-        after[list(jumps)] = canonical([s.right for s in jumps.values()])
+        if jumps:
+            after[list(jumps)] = canonical([s.right for s in jumps.values()])
         equations = rows([s for s in record.equations if s.stage in (None, k)], links)
         path = rows([s for s in constraints if s.stage in (None, k) and varies(s)])
         phases.append(Phase(start, end, equations, path, after if jumps else None, jumps))
@@ -98,14 +99,16 @@ def freeze(record: Record) -> Model:
         sign=record.sign,
         promoted=promoted,
         places=dict(record.places),
+        record=record.copy(),
     )
 
 
 def rewrite(scope: Scope, promoted: dict[int, int], side: int, nodes: ArrayLike) -> Ints:
     """The user's nodes in a model's terms: with its hidden states, and with its `side`."""
-    return read_side(
-        scope, scope.graph.substitute(nodes, list(promoted), list(promoted.values())), side
-    )
+    nodes = np.asarray(nodes, np.int32).ravel()
+    if promoted:
+        nodes = scope.graph.substitute(nodes, list(promoted), list(promoted.values()))
+    return read_side(scope, nodes, side)
 
 
 def symbols_behind(scope: Scope, roots: ArrayLike) -> list[int]:
@@ -114,7 +117,9 @@ def symbols_behind(scope: Scope, roots: ArrayLike) -> list[int]:
     while len(fresh := set(scope.symbols_in(roots).tolist()) - found):
         found |= fresh
         meanings = [scope.functionals[s] for s in fresh if s in scope.functionals]
-        roots = [m.expression for m in meanings] + [m.time or 0 for m in meanings]
+        roots = list({node for m in meanings for node in (m.expression, m.time or 0)} - found)
+        if not roots:
+            break
     return sorted(found)
 
 

@@ -1,13 +1,13 @@
 """Derivatives, point values, integrals and the conditional."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from dynopt_cpp.errors import ModelError
 from dynopt_cpp.model.arrays import each
-from dynopt_cpp.model.expression import Expr, nodes_of, scope_of, wrap
+from dynopt_cpp.model.expression import Expr, Symbolic, nodes_of, scope_of, wrap
 from dynopt_cpp.model.ops import ONE, Op
 from dynopt_cpp.model.scope import Functional, Kind, Scope
 
@@ -30,6 +30,12 @@ def der(e: Any, order: int = 1) -> Any:
     if order == 1 and type(e) is Expr and e.node in scope.rates:
         return Expr(scope, scope.rates[e.node])
     nodes = nodes_of(scope, e)
+    if isinstance(e, Symbolic) and not (scope.graph.kinds_of(nodes) & Kind.VARYING).any():
+        for node in nodes.flat[:1]:
+            if node in scope.names:
+                raise ModelError(
+                    f"{e} does not vary with time; declare it with p.state to use dy.der"
+                )
     for _ in range(order):
         symbols = scope.symbols_in(nodes, Kind.VARYING)
         rates = [_rate(scope, symbol) for symbol in symbols.tolist()]
@@ -53,16 +59,10 @@ def _rate(scope: Scope, symbol: int) -> int:
     raise ModelError(f"{name} is constant on each piece and has no derivative")
 
 
-def _functional(scope: Scope, e: Any, meaning: Callable[[int], Functional]) -> Any:
-    def one(node: int) -> int:
-        wanted = meaning(node)
-        if wanted.time is not None and not scope.graph.kinds(node) & Kind.VARYING:
-            return node
-        return scope.functional(wanted)
-
-    if type(e) is Expr and e.scope is scope:
-        return Expr(scope, one(e.node))
-    return wrap(scope, each(one, nodes_of(scope, e)))
+def point_value(scope: Scope, node: int, time: int) -> int:
+    """The node for the value of another at a time."""
+    varies = scope.graph.kinds(node) & Kind.VARYING
+    return scope.functional(Functional(node, time)) if varies else node
 
 
 def initial(e: Any) -> Any:
@@ -86,12 +86,14 @@ def at(e: Any, t: Any) -> Any:
     if scope is None:
         return e
     times = nodes_of(scope, t)
-    if times.ndim:
-        return np.stack([at(e, time) for time in wrap(scope, times)], axis=-1)
-    time = int(times)
-    if time not in scope.boundaries:
-        scope.check_time(time, "dy.at")
-    return _functional(scope, e, lambda node: Functional(node, time))
+    for time in times.ravel().tolist():
+        if time not in scope.boundaries:
+            scope.check_time(time, "dy.at")
+    if type(e) is Expr and e.scope is scope and not times.ndim:
+        return Expr(scope, point_value(scope, e.node, int(times)))
+    nodes = nodes_of(scope, e)
+    nodes = nodes.reshape(nodes.shape + (1,) * times.ndim)
+    return wrap(scope, each(partial(point_value, scope), nodes, times))
 
 
 def integral(e: Any, stage: Period | None = None) -> Any:
@@ -104,7 +106,10 @@ def integral(e: Any, stage: Period | None = None) -> Any:
     if scope is None:
         raise ModelError(f"dy.integral({e!r}) holds no variable; write the duration with p.tf")
     index = None if stage is None else stage.index
-    return _functional(scope, e, lambda node: Functional(node, None, index))
+    return wrap(
+        scope,
+        each(lambda node: scope.functional(Functional(node, None, index)), nodes_of(scope, e)),
+    )
 
 
 def where(condition: Any, a: Any, b: Any) -> Any:

@@ -87,8 +87,9 @@ def _remainder(g: Graph, a: int, b: int) -> int:
 
 
 def _log_add_exp(g: Graph, a: int, b: int) -> int:
-    high = g.binary(Op.MAXIMUM, a, b)
-    ratio = g.unary(Op.EXP, g.binary(Op.SUBTRACT, g.binary(Op.MINIMUM, a, b), high))
+    rising = g.binary(Op.LESS, a, b)  # one test for both, so that a tie has the right slopes
+    low, high = g.where(rising, a, b), g.where(rising, b, a)
+    ratio = g.unary(Op.EXP, g.binary(Op.SUBTRACT, low, high))
     return g.binary(Op.ADD, high, g.unary(Op.LOG1P, ratio))
 
 

@@ -1,6 +1,6 @@
 """All that the user has stated so far."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from dynopt_cpp.model.relations import Statement
 from dynopt_cpp.model.scope import Scope
@@ -18,5 +18,17 @@ class Record:
     constraints: list[Statement] = field(default_factory=list)  # end values among them
     jumps: list[Statement] = field(default_factory=list)  # state == value before
     objective: int | None = None
+    objective_place: str = ""
     sign: float = 1.0  # -1 to maximize
     version: int = 0
+
+    def copy(self) -> "Record":
+        """A record that can grow by itself, in the same scope."""
+        return replace(
+            self,
+            variables=dict(self.variables),
+            places=dict(self.places),
+            equations=list(self.equations),
+            constraints=list(self.constraints),
+            jumps=list(self.jumps),
+        )

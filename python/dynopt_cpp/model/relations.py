@@ -1,5 +1,6 @@
 """Equations and constraints as the user wrote them, each with its place in the source."""
 
+import math
 import os
 import sys
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ from dynopt_cpp.errors import ModelError
 from dynopt_cpp.model.expression import Relation, Symbolic, nodes_of
 from dynopt_cpp.model.ops import Op
 from dynopt_cpp.model.printing import describe
-from dynopt_cpp.model.scope import Scope
+from dynopt_cpp.model.scope import Scope, transfer
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 _EXAMPLES = os.path.join(_PACKAGE, "examples")
@@ -50,11 +51,12 @@ class Statement:
 def statements(scope: Scope, given: Any, verb: str, stage: int | None) -> Iterator[Statement]:
     """The scalar statements in a relation, or in any collection of relations."""
     if isinstance(given, Relation):
-        nodes_of(scope, given)
+        sides = [given.left.ravel(), given.right.ravel()]
+        if given.scope is not scope:
+            nodes_of(scope, given)  # refuses all but a copy's
+            sides = [transfer(given.scope, side, scope) for side in sides]
         place = caller()
-        for left, right in zip(
-            given.left.ravel().tolist(), given.right.ravel().tolist(), strict=True
-        ):
+        for left, right in zip(sides[0].tolist(), sides[1].tolist(), strict=True):
             statement = Statement(left, given.sign, right, place, stage)
             if not _holds_always(scope, statement):
                 yield statement
@@ -73,7 +75,7 @@ def _holds_always(scope: Scope, statement: Statement) -> bool:
     """Whether it is a limit at infinity, such as x <= inf; other uses of infinity are refused."""
     graph = scope.graph
     for node, open_sign in ((statement.right, "<="), (statement.left, ">=")):
-        if graph.op(node) == Op.CONSTANT and np.isinf(value := graph.value(node)):
+        if graph.op(node) == Op.CONSTANT and math.isinf(value := graph.value(node)):
             if statement.sign == "==" or (statement.sign == open_sign) != (value > 0):
                 raise ModelError(f"{statement.cite(scope)} can never hold")
             return True

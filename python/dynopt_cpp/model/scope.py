@@ -49,6 +49,7 @@ class Scope:
         self.functionals: dict[int, Functional] = {}
         self.boundaries: list[int] = []  # the start, the cuts between stages, and the end
         self.externals: dict[tuple[object, int], int] = {}  # by function and number of arguments
+        self.cancelled: set[int] = set()  # the user's nodes that a factor of zero has removed
         self.time = self.symbol("t", Kind.TIME)
         self._functional_symbols: dict[Functional, int] = {}
 
@@ -81,7 +82,7 @@ class Scope:
         graph = self.graph
         found = graph.reachable(nodes)
         found = found[graph.ops(found) == Op.SYMBOL]
-        return found[np.flatnonzero(graph.kinds_of(found) & kinds)]
+        return found if kinds == -1 else found[graph.kinds_of(found) & kinds > 0]
 
     def check_time(self, time: int, what: str) -> None:
         """Refuse a time that cannot lie in the horizon, or that moves against the mesh."""

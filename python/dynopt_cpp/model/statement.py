@@ -12,23 +12,25 @@ from dynopt_cpp.arrays import Floats, Ints
 from dynopt_cpp.errors import ModelError
 from dynopt_cpp.model.expression import Symbolic, nodes_of
 from dynopt_cpp.model.ops import Graph, Tape
+from dynopt_cpp.model.record import Record
 from dynopt_cpp.model.relations import Statement
 from dynopt_cpp.model.scope import Scope
 from dynopt_cpp.model.variables import Variable, numbers
 
 T = TypeVar("T")
 SIDE = 1e-4  # how far into an element, as a share of it, its ends read the symbol `side`
+_NO_NUMBERS, _NO_NODES = np.zeros(0), np.zeros(0, np.int32)
 
 
 class Group:
     """The variables of one kind, component by component."""
 
     def __init__(self, scope: Scope, variables: Sequence[Variable]) -> None:
-        def joined(parts: list[Any], dtype: type = float) -> Any:
-            return np.concatenate(parts) if parts else np.zeros(0, dtype)
+        def joined(parts: list[Any], empty: Any = _NO_NUMBERS) -> Any:
+            return np.concatenate(parts) if parts else empty
 
         self.variables = list(variables)
-        self.nodes: Ints = joined([v.nodes for v in variables], np.int32)
+        self.nodes: Ints = joined([v.nodes for v in variables], _NO_NODES)
         self.labels = [scope.names[node] for node in self.nodes.tolist()]
         self.lower: Floats = joined([v.lower for v in variables])
         self.upper: Floats = joined([v.upper for v in variables])
@@ -111,6 +113,7 @@ class Model:
     sign: float  # the user's objective is this times ours
     promoted: dict[int, int]  # the hidden state for each derivative that has one of its own
     places: dict[str, str]
+    record: Record  # what it was frozen from, for deriving other models
     _kept: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property

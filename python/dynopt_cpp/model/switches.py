@@ -17,10 +17,9 @@ _MOST_BREAKS = 100_000
 def _timed(scope: Scope, nodes: ArrayLike, ops: list[Op], others: int) -> list[int]:
     """The operations among `ops` whose operands depend on time and at most the kinds `others`."""
     graph = scope.graph
-    timed = np.asarray(nodes)[graph.kinds_of(nodes) & Kind.TIME > 0]
-    if not len(timed):
+    if not any(kinds & Kind.TIME for kinds in graph.kinds_of(nodes).tolist()):
         return []
-    found = graph.reachable(timed)
+    found = graph.reachable(nodes)
     chosen = (graph.kinds_of(found) & ~others == Kind.TIME) & np.isin(graph.ops(found), ops)
     return [int(node) for node in found[chosen]]
 
@@ -37,7 +36,7 @@ def read_side(scope: Scope, nodes: Ints, side: int) -> Ints:
             chosen[0] = graph.substitute(operands[:1], old, new)[0]
         old.append(node)
         new.append(graph.rebuild(node, chosen))
-    return graph.substitute(nodes, old, new)
+    return graph.substitute(nodes, old, new) if old else nodes
 
 
 def break_points(model: Model, phase: int, parameters: Floats, constants: Floats) -> Floats:

@@ -30,10 +30,14 @@ def interp(x: Any, xs: ArrayLike, ys: ArrayLike, kind: str = "linear") -> Any:
     if scope is not None:
         table = scope.graph.add_table(breaks, pieces)
         return wrap(scope, each(lambda node: scope.graph.lookup(table, node), nodes_of(scope, x)))
+    try:
+        places = np.clip(np.array(x, float), breaks[0] - 1 - abs(breaks[0]), breaks[-1])
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"x in dy.interp must be numbers or an expression, not {x!r}") from error
     graph = Graph()
     argument = graph.symbol(1)
     tape = Tape(graph, [argument], [graph.lookup(graph.add_table(breaks, pieces), argument)])
-    return tape(np.reshape(x, (1, -1))).reshape(np.shape(x))[()]
+    return tape(places.reshape(1, -1)).reshape(places.shape)[()]
 
 
 def _column(name: str, given: ArrayLike) -> Floats:

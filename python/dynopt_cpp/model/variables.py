@@ -8,6 +8,7 @@ import numpy as np
 
 from dynopt_cpp.arrays import Floats, Ints
 from dynopt_cpp.errors import ModelError
+from dynopt_cpp.model.expression import scope_of
 
 MAX_SIZE = 1_000_000
 Bounds = tuple[Any, Any] | Sequence[Any] | None
@@ -36,7 +37,7 @@ class Profile:
         grid: Any = self.grid
         if grid is None:
             return
-        if isinstance(grid, str) or not hasattr(grid, "__len__"):
+        if isinstance(grid, str) or not hasattr(grid, "__len__") or getattr(grid, "ndim", 1) == 0:
             object.__setattr__(self, "grid", whole_number(grid, name, 1, MAX_SIZE))
         elif len(grid) == 0:
             raise ModelError(f"{name} is empty")
@@ -101,21 +102,23 @@ def numbers(value: Any, shape: tuple[int, ...], what: str, missing: float | None
     count = shape[0] if shape else 1
     if value is None and missing is not None:
         return np.array([missing] * count)
-    if type(value) in (float, int) and abs(value) < np.inf:
+    if type(value) in (float, int) and abs(value) < 1e308:
         return np.array([float(value)] * count)
-    if missing is not None and isinstance(value, list | tuple | np.ndarray) and np.ndim(value):
+    if missing is not None and (isinstance(value, list | tuple) or getattr(value, "ndim", 0)):
         value = [missing if member is None else member for member in value]
     try:
-        if value is None or isinstance(value, str) or np.iscomplexobj(value):
+        given = np.asarray(value)
+        if value is None or given.dtype.kind not in "biufO":
             raise TypeError
-        array = np.array(value, float)
-    except (TypeError, ValueError) as error:
+        array = given.astype(float)
+    except (TypeError, ValueError, OverflowError) as error:
         raise ModelError(f"{what} must be made of plain numbers, not {value!r}") from error
     if array.shape not in ((), shape):
         wanted = f"a number or {count} of them" if shape else "one number"
         raise ModelError(f"{what} must be {wanted}, but has shape {array.shape}")
     if (np.isnan(array) if missing is not None else ~np.isfinite(array)).any():
-        raise ModelError(f"{what} must be finite, not {value!r}")
+        wanted = "be finite" if missing is None else "be a number or None"
+        raise ModelError(f"{what} must {wanted}, not {value!r}")
     return np.full(count, array)
 
 
@@ -123,8 +126,15 @@ def parse_bounds(bounds: Bounds, shape: tuple[int, ...], name: str) -> tuple[Flo
     """The lower and upper bounds of each component."""
     if bounds is None:
         bounds = (None, None)
-    if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
+    if isinstance(bounds, np.ndarray):
+        bounds = bounds.tolist()
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ModelError(f"the bounds of {name} must be a pair (low, high), not {bounds!r}")
+    if scope_of(bounds):
+        raise ModelError(
+            f"the bounds of {name} must be plain numbers, not {bounds!r}; "
+            "state a limit that is an expression with p.subject_to"
+        )
     lower = numbers(bounds[0], shape, f"the lower bound of {name}", -np.inf)
     upper = numbers(bounds[1], shape, f"the upper bound of {name}", np.inf)
     for low, high in zip(lower.tolist(), upper.tolist(), strict=True):

@@ -1,0 +1,1 @@
+"""Finding what is wrong with a problem, and saying it in the terms of its author."""
