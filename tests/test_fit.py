@@ -257,6 +257,23 @@ def test_a_dose_between_stages_in_experiments_of_two_lengths():
     assert dy.fit(p, runs, sigma=0.01).parameters == approx({"k": 1, "dose": 2}, rel=1e-5)
 
 
+@pytest.mark.parametrize("step", [0.0, 1.2345])
+def test_many_samples_give_the_estimate_of_the_full_sum(step):
+    p, _, u = tank()
+    random = np.random.default_rng(1)
+    clusters = np.repeat([3.5, 3.6, 3.9], 200) + 1e-9 * random.random(600)
+    t = np.r_[3 * random.random(20_000) ** 2, clusters]
+    sigma = 0.01 + 0.01 * t
+    x = response(t, 0.8, 1.5, 1, step, 1) + sigma * random.standard_normal(len(t))
+    best, covariance, least = reference(lambda k: (response(t, *k, step, 1) - x) / sigma, [1] * 3)
+    run = dy.Experiment({"t": t, "x": x, "sigma": sigma}, inputs={u: dy.where(p.t >= step, 1, 0)})
+    seen = []
+    fit = dy.fit(p, run, sigma="sigma", callback=lambda progress: seen.append(progress.objective))
+    assert_allclose([*fit.parameters.values()], best[:2], rtol=2e-6)
+    assert_allclose([*fit.standard_errors.values()], covariance.diagonal()[:2] ** 0.5, rtol=1e-4)
+    assert (fit.sum_of_squares, seen[-1]) == approx((least, least), rel=1e-6)
+
+
 def test_the_problem_is_left_as_it_was():
     p, _, u = tank()
     p.solve(dy.Collocation(elements=3), max_iter=100)

@@ -67,7 +67,7 @@ def findings(linear: Linearization, found: Uncertainty, variance: float) -> list
         owner, text = linear.limit_owners[limit], linear.limit_texts[limit]
         if owner < 0:
             notes.append(f"{text} is active, and the errors take it as an equality")
-        else:
+        elif linear.lower[owner] < linear.upper[owner]:
             notes.append(f"{linear.names[owner]} is on its {text}, so its interval is one-sided")
     return notes
 
@@ -79,7 +79,8 @@ def _combination(linear: Linearization, found: Uncertainty, row: Floats, varianc
     factors = row[used] / row[used[0]]
     error = np.sqrt(variance * abs(factors @ found.covariance[np.ix_(used, used)] @ factors))
     powers = factors * values / (values[0] or np.nan)
-    if _are_whole(powers) and not _are_whole(factors):
+    is_sum, is_product = _are_whole(factors), _are_whole(powers)
+    if is_product and not is_sum:
         powers = powers.round().astype(int)
         terms = [
             f"{'*' if power > 0 else '/'} {name}{f'**{abs(power)}' if abs(power) > 1 else ''}"
@@ -93,7 +94,8 @@ def _combination(linear: Linearization, found: Uncertainty, row: Floats, varianc
             for name, factor in zip(names, factors, strict=True)
         ]
         value = factors @ values
-    return f"{' '.join(terms)[2:]} = {value:.6g} (standard error {error:.5g})"
+    local = "" if is_sum or is_product else ", to first order"
+    return f"{' '.join(terms)[2:]} = {value:.6g} (standard error {error:.5g}{local})"
 
 
 def _are_whole(numbers: Floats) -> bool:

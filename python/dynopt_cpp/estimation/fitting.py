@@ -25,7 +25,7 @@ from dynopt_cpp.results.evaluation import evaluate
 from dynopt_cpp.results.plots import sample_times
 from dynopt_cpp.results.solution import Solution
 
-MAX_SAMPLES = 1_000_000
+MAX_SAMPLES = 10_000_000
 
 
 def fit(
@@ -80,8 +80,7 @@ def fit(
             "fit the means of neighbouring samples"
         )
     joint = Joint(p, scope, runs)
-    solve_arguments["guess"] = joint.guess_from(solve_arguments.get("guess"))
-    return _assess(joint, joint.problem.solve(**solve_arguments), has_sigma=sigma is not None)
+    return _assess(joint, joint.solve(solve_arguments), has_sigma=sigma is not None)
 
 
 def _experiments(data: Any) -> list[Experiment]:
@@ -112,16 +111,12 @@ def _constants(model: Model, common: Any, own: Any) -> dict[str, Floats]:
 def _compare(joint: Joint, solved: Solution, has_sigma: bool) -> list[Comparison]:
     comparisons, grid = [], sample_times(solved)
     for k, replica in enumerate(joint.replicas):
-        for series in replica.run.series:
-            t = np.concatenate([replica.clock.shared(series.t), grid])
-            (values,) = evaluate(
-                joint.constrained, solved._trajectory, replica.image([series.node]), t
-            )
-            fitted, curve = np.split(values, [len(series.t)])
-            misses = series.values - fitted
-            comparisons.append(
-                Comparison(k, series, misses, has_sigma, replica.clock.own(grid), curve)
-            )
+        nodes, t, places = replica.samples()
+        values = evaluate(joint.constrained, solved._trajectory, nodes, np.append(t, grid))
+        times = replica.clock.own(grid)
+        for series, row, own in zip(replica.run.series, values, places, strict=True):
+            misses, curve = series.values - row[own], row[len(t) :].copy()
+            comparisons.append(Comparison(k, series, misses, has_sigma, times, curve))
     return comparisons
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dynopt_cpp.estimation.measurements import Series
+from dynopt_cpp.estimation.misfit import Misfit
 from dynopt_cpp.estimation.replica import Replica, Run
 from dynopt_cpp.model.freeze import rewrite
 from dynopt_cpp.model.ops import Op, Tape
@@ -15,6 +15,7 @@ from dynopt_cpp.model.record import Record
 from dynopt_cpp.model.scope import Functional, Kind, Scope
 from dynopt_cpp.model.statement import Model
 from dynopt_cpp.problem import Problem
+from dynopt_cpp.results.evaluation import evaluate
 from dynopt_cpp.results.piecewise import Piecewise
 from dynopt_cpp.results.solution import Solution
 from dynopt_cpp.results.trajectory import Trajectory
@@ -42,16 +43,37 @@ class Joint:
         self.problem = copy.copy(source)
         self.problem._record, self.problem._frozen = record, None
         self.constrained = self.problem._model
-        squares = [
-            _sum_of_squares(scope, replica, series)
+        self._misfits = [
+            (int(replica.image([s.node])[0]), Misfit(replica.clock.shared(s.t), s.values, s.sigma))
             for replica in self.replicas
-            for series in replica.run.series
-            if len(series.t)
+            for s in replica.run.series
+            if len(s.t)
         ]
-        record.objective = int(scope.graph.row_sums([squares])[0])
-        record.version += 1
 
-    def guess_from(self, earlier: Any) -> Any:
+    def solve(self, arguments: dict[str, Any]) -> Solution:
+        """Minimize the sum of squares, and again while its short form misses part of the solution."""
+        record = self.problem._record
+        arguments = arguments | {"guess": self._guess_from(arguments.get("guess"))}
+        while True:
+            squares = [_sum_of_squares(record.scope, *misfit) for misfit in self._misfits]
+            record.objective = int(record.scope.graph.row_sums([squares])[0])
+            record.version += 1
+            solved = self.problem.solve(**arguments)
+            if not solved.success or not self._release(solved._trajectory):
+                return solved
+            arguments["guess"] = solved
+            if arguments.get("time_limit") is not None:
+                arguments["time_limit"] = max(0, arguments["time_limit"] - solved.stats["seconds"])
+
+    def _release(self, trajectory: Trajectory) -> bool:
+        changed = False
+        for node, misfit in self._misfits:
+            if len(t := misfit.probes()):
+                (values,) = evaluate(self.constrained, trajectory, np.array([node]), t)
+                changed |= misfit.release(values)
+        return changed
+
+    def _guess_from(self, earlier: Any) -> Any:
         """An earlier solution, as a guess for every experiment."""
         if not isinstance(earlier, Solution) or len(self.replicas) == 1:
             return earlier
@@ -115,18 +137,13 @@ def _evaluating(source: Model, run: Run) -> Model:
     )
 
 
-def _sum_of_squares(scope: Scope, replica: Replica, series: Series) -> int:
-    """One point term for each distinct time: repeated samples count through their mean."""
+def _sum_of_squares(scope: Scope, node: int, misfit: Misfit) -> int:
     graph = scope.graph
-    times, group = np.unique(replica.clock.shared(series.t), return_inverse=True)
-    weights = np.bincount(group, series.sigma**-2)
-    means = np.bincount(group, series.values * series.sigma**-2) / weights
-    scatter = float((((series.values - means[group]) / series.sigma) ** 2).sum())
-    node = int(replica.image([series.node])[0])
+    times, targets, weights, constant = misfit.terms()
     if graph.kinds(node) & Kind.VARYING:
         points = [scope.functional(Functional(node, t)) for t in graph.constants(times).tolist()]
     else:
         points = [node] * len(times)
-    misses = graph.map(Op.SUBTRACT, points, graph.constants(means))
+    misses = graph.map(Op.SUBTRACT, points, graph.constants(targets))
     terms = graph.map(Op.MULTIPLY, graph.map(Op.MULTIPLY, misses, misses), graph.constants(weights))
-    return int(graph.row_sums([np.append(terms, graph.constant(scatter))])[0])
+    return int(graph.row_sums([np.append(terms, graph.constant(constant))])[0])

@@ -129,10 +129,16 @@ def _output_slopes(joint: Joint, program: Collocated, x: Floats, directions: Flo
         curves = Piecewise(0 * base.curves.mesh, base.curves.nodes, program.curves(direction))
         fixed = np.append(direction[parameters], np.zeros(len(model.constants)))
         changes.append(replace(base, curves=curves, fixed=fixed, boundaries=0 * base.boundaries))
+    moves = np.array([change.curves.values.any(axis=(1, 2)) for change in changes], bool)
     blocks = []
     for replica in joint.replicas:
-        for series in replica.run.series:
-            node, t = replica.image([series.node]), replica.clock.shared(series.t)
-            slopes = [chain_rule(model, base, change, node, t)[0] for change in changes]
-            blocks.append((np.reshape(slopes, (len(changes), len(t))) / series.sigma).T)
+        nodes, t, places = replica.samples()
+        own = np.r_[(slice(0), *(base.entries[name].rows for name in replica.curves))]
+        slopes = np.zeros((sum(map(len, places)), len(changes)))
+        for k, change in enumerate(changes):
+            # Most directions belong to the other experiments' initial values.
+            if change.fixed.any() or moves[k, own].any():
+                rates = chain_rule(model, base, change, nodes, t)
+                slopes[:, k] = np.concatenate(list(map(np.take, rates, places)))
+        blocks.append(slopes / np.concatenate([s.sigma for s in replica.run.series])[:, None])
     return np.vstack(blocks)

@@ -69,6 +69,7 @@ class Replica:
         time, self._pace = (t if ratio == 1 else cut + (t - cut) * ratio), ratio
         if len(scope.boundaries) > 2 and ratio != 1:
             time, self._pace = where(t <= cut, t, time), where(t <= cut, 1.0, ratio)
+        self.curves: list[str] = []  # the names of its variables that vary with time
         self._image = {scope.time: time.node}
 
         copied = [v for v in source.variables.values() if v.kind != Kind.PARAMETER]
@@ -86,6 +87,17 @@ class Replica:
     def image(self, nodes: ArrayLike) -> Ints:
         """The source's nodes in this copy's variables."""
         return self._scope.graph.substitute(nodes, list(self._image), list(self._image.values()))
+
+    def samples(self) -> tuple[Ints, Floats, list[Ints]]:
+        """The observed nodes, all shared times of samples, and each series' places among them."""
+        series = self.run.series
+        t, places = np.unique(np.concatenate([s.t for s in series]), return_inverse=True)
+        ends = np.cumsum([len(s.t) for s in series])
+        return (
+            self.image([s.node for s in series]),
+            self.clock.shared(t),
+            np.split(places, ends[:-1]),
+        )
 
     def _declare(self, variable: Variable) -> None:
         scope, name = self._scope, variable.name + self.run.suffix
@@ -113,6 +125,7 @@ class Replica:
             guess=self._guess(variable),
             profile=self._profile(variable.profile),
         )
+        self.curves += [name] if variable.kind & Kind.VARYING else []
         self._joint.places[name] = self._source.places[variable.name]
 
     def _guess(self, variable: Variable) -> Guess:
@@ -217,7 +230,6 @@ def _through_samples(variable: Variable, series: list[Series]) -> Callable[[floa
         )
 
     def guess(t: float) -> Floats:
-        values = np.clip([np.interp(t, xs, ys) for xs, ys in lines], variable.lower, variable.upper)
-        return values.reshape(variable.shape)
+        return np.array([np.interp(t, xs, ys) for xs, ys in lines]).reshape(variable.shape)
 
     return guess
