@@ -89,7 +89,9 @@ def test_bock_estimation(solver, form, points, exact, noisy):
 
 
 @every_solver
-@pytest.mark.parametrize(("case", "best"), enumerate([0.6507655, 0.6628703, 0.6691473, 0.6470548]))
+@pytest.mark.parametrize(
+    ("case", "best"), [(0, 0.6507655), (1, 0.6628703), (2, 0.6691473), (3, 0.6470548)]
+)
 def test_zeolite(solver, case, best):
     solution = solve(zeolite.build(case), solver, elements=6)
     assert solution.objective == pytest.approx(best, abs=1e-7)
@@ -150,6 +152,26 @@ def test_an_index_two_dae(solver):
     times = solution.mesh[1:]
     assert solution.objective == pytest.approx(np.pi / 4, rel=1e-6)
     assert solution(z, times - 1e-9) == pytest.approx(np.cos(times) / 2, abs=1e-4)
+
+
+@pytest.mark.parametrize("solver", REDUCED + FULL, ids=repr)
+def test_costates_and_warm_starts_agree_with_the_interior_point_method(solver):
+    problem, method = van_der_pol.build(constrained=True), dy.Collocation(elements=10)
+    peer, solution = problem.solve(method, dy.InteriorPoint()), problem.solve(method, solver)
+    assert solution.costate("y1", 0.3) == pytest.approx(peer.costate("y1", 0.3), rel=1e-4)
+    assert problem.solve(method, solver, guess=solution).iterations <= 5
+
+
+@pytest.mark.parametrize("solver", REDUCED + FULL, ids=repr)
+@pytest.mark.parametrize(("status", "limit"), [("infeasible", 1.0), ("unbounded", None)])
+def test_an_impossible_or_unlimited_heater_is_named(solver, status, limit):
+    p = dy.Problem(tf=1.0)
+    y, q = p.state("y", initial=0.0), p.control("q", bounds=(0, limit))
+    p.equation(dy.der(y) == q - y)
+    p.subject_to(dy.final(y) >= 0.8)
+    p.maximize(dy.integral(y))
+    with pytest.warns(dy.ConvergenceWarning):
+        assert p.solve(dy.Collocation(elements=5), solver).status == status
 
 
 @pytest.mark.parametrize("path", ["infeasible", "feasible"])

@@ -11,6 +11,7 @@ from dynopt_cpp.solvers.sqp_steps.program import Point, largest
 from dynopt_cpp.solvers.sqp_steps.reduced_space import ReducedSpace
 from dynopt_cpp.solvers.sqp_steps.subproblem import Step, Subproblem
 
+RANGE_ALLOWANCE = 10.0  # how many times the null-space step a range step may well be
 _DIFFERENCE = 1e-6
 _TRUSTED_RANGE = 0.01  # the length of range step whose cross term is taken in full
 
@@ -21,6 +22,11 @@ class Move(NamedTuple):
     step: Step
     fraction: float
     point: Point
+
+    def overshot(self) -> bool:
+        """Whether the step was cut hard, and its null-space part may be to blame."""
+        step = self.step
+        return self.fraction < 0.3 and RANGE_ALLOWANCE * step.length > largest(step.range_part)
 
 
 class Curvature(ABC):
@@ -204,7 +210,7 @@ class ExactHessian(Projected):
     def learn(self, move: Move) -> None:
         """Damp the next step if this one had to be cut, as Levenberg and Marquardt do."""
         super().learn(move)
-        if move.fraction < 0.3:
+        if move.overshot():
             self._least_shift = max(4 * self._shift, 1e-3)
         elif move.fraction == 1:
             self._least_shift /= 10

@@ -5,14 +5,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 from dynopt_cpp.solvers.interface import Limits
-from dynopt_cpp.solvers.sqp_steps.curvature import Move
+from dynopt_cpp.solvers.sqp_steps.curvature import RANGE_ALLOWANCE, Move
 from dynopt_cpp.solvers.sqp_steps.program import Point, largest
 from dynopt_cpp.solvers.sqp_steps.reduced_space import ReducedSpace
 from dynopt_cpp.solvers.sqp_steps.subproblem import Step, relaxation_price
 
 _ARMIJO = 1e-4
 _SHORTEST = 1e-10  # move of the scaled variables
-_RANGE_ALLOWANCE = 10.0  # how many times longer than the null-space step a range step may well be
 
 
 class Globalization(ABC):
@@ -51,9 +50,7 @@ class Globalization(ABC):
         taken = move.fraction * move.step.length
         if move.fraction == 1:
             self.radius = max(self.radius, 3 * taken)
-        elif move.fraction < 0.3 and _RANGE_ALLOWANCE * move.step.length > largest(
-            move.step.range_part
-        ):
+        elif move.overshot():
             self.radius = max(2 * taken, min(self.radius, move.step.length) / 10, _SHORTEST)
 
     def _choose_penalty(self, step: Step) -> None:
@@ -157,7 +154,7 @@ class TrustRegion(Globalization):
     @property
     def range_radius(self) -> float:
         """A fixed multiple of the null-space step's."""
-        return _RANGE_ALLOWANCE * self.radius
+        return RANGE_ALLOWANCE * self.radius
 
     def adapt(self, move: Move) -> None:
         """The radius is already set."""
@@ -174,7 +171,7 @@ class TrustRegion(Globalization):
 
     def _attempt(self, step: Step) -> Move | None:
         self._choose_penalty(step)
-        origin, length = step.origin, max(step.length, largest(step.range_part) / _RANGE_ALLOWANCE)
+        origin, length = step.origin, max(step.length, largest(step.range_part) / RANGE_ALLOWANCE)
         predicted = self._descent(step) + step.curvature / 2
         trial = self._trial(step, 1.0)
         if not self._accepts(origin, trial, predicted):

@@ -12,7 +12,7 @@ from dynopt_cpp.solvers.sqp_steps.subproblem import Step
 _DEFAULT_ITERATIONS = 1000
 _WINDOW = 5  # iterations that must agree on a verdict
 _PATIENCE = 30  # iterations without progress that count as a failed step
-_DIVERGED = 1e13
+_FAR, _DIVERGED = 1e7, 1e13  # sizes of the scaled variables
 
 
 class Progress:
@@ -26,7 +26,7 @@ class Progress:
         self.log: list[Iteration] = []
         self._promises: deque[float] = deque([math.inf], _WINDOW)
         self._least_optimality = self._violation_to_beat = math.inf
-        self._idle = self._blocked = 0
+        self._idle = self._blocked = self._straying = 0
         self._restarted = False  # with no progress since
 
     def record(self, step: Step, move: Move | None) -> str | None:
@@ -43,8 +43,11 @@ class Progress:
             return "interrupted"
         if self._blocked >= _WINDOW:
             return "infeasible"
-        if (size := largest(point.x)) > _DIVERGED:
-            return "unbounded" if point.worst_violation <= 1e-6 * size else "stalled"
+        if (size := largest(point.x)) > _FAR:
+            self._straying += 1
+            if size > _DIVERGED or self._straying > _PATIENCE:
+                falls = point.objective < -_FAR and point.worst_violation <= 1e-6 * size
+                return "unbounded" if falls else "stalled"
         if count >= (_DEFAULT_ITERATIONS if limits.max_iter is None else limits.max_iter):
             return "iteration_limit"
         return "time_limit" if limits.seconds_left() <= 0 else None
@@ -88,6 +91,7 @@ class Progress:
         self._idle += 1
         if step.optimality < self._least_optimality / 2:
             self._least_optimality, self._idle, self._restarted = step.optimality, 0, False
+            self._straying = 0
         elif self.log and self._has_moved(step, violated):
             self._idle, self._restarted = 0, False
         if not self.log or self._rank(point) <= self._rank(self.best.origin):
