@@ -31,5 +31,5 @@ class ReducedSQP(Solver):
         check_choice("ReducedSQP", "hessian", self.hessian, tuple(_HESSIANS))
 
     def _minimize(self, nlp: Nlp, start: Start, limits: Limits) -> Outcome:
-        check_memory(nlp, "ReducedSQP", full_hessian=False)
+        check_memory(nlp, "ReducedSQP")
         return SqpRun(nlp, start, limits, _HESSIANS[self.hessian], _PATHS[self.path]).minimize()

@@ -33,6 +33,6 @@ class SQP(Solver):
         check_choice("SQP", "globalization", self.globalization, tuple(_GLOBALIZATIONS))
 
     def _minimize(self, nlp: Nlp, start: Start, limits: Limits) -> Outcome:
-        check_memory(nlp, "SQP", full_hessian=True)
+        check_memory(nlp, "SQP")
         globalization = _GLOBALIZATIONS[self.globalization]
         return SqpRun(nlp, start, limits, _HESSIANS[self.hessian], globalization).minimize()

@@ -132,17 +132,20 @@ class Projected(Curvature):
     _least_shift = 0.0
 
     @abstractmethod
-    def _times(self, vectors: Floats) -> Floats:
-        """The Hessian's product with a vector, or with each column of a matrix."""
+    def _times(self, vector: Floats) -> Floats:
+        """The Hessian's product with a vector."""
+
+    @abstractmethod
+    def _project(self, null_space: Floats) -> Floats:
+        """`Z' B Z`."""
 
     def complete(self, subproblem: Subproblem) -> None:
         """Form `Z' B Z` and factor it."""
         null_space = self.space.null_space
-        product = self._times(null_space)
-        reduced = null_space.T.dot(product)
-        if largest(reduced) == np.inf:
-            product, reduced = np.zeros_like(product), np.eye(len(reduced))
-        subproblem.cross = subproblem.range_step.dot(product)
+        reduced = self._project(null_space)
+        subproblem.cross = self._times(subproblem.range_step).dot(null_space)
+        if largest(reduced) > 1e100:
+            reduced, subproblem.cross = np.eye(len(reduced)), 0.0
         subproblem.factor = self._convex_factor(reduced, subproblem)
 
     def assess(self, step: Step) -> None:
@@ -223,17 +226,24 @@ class ExactHessian(Projected):
             self._values = np.where(np.isfinite(self._values), self._values, 0.0)
         super().complete(subproblem)
 
-    def _times(self, vectors: Floats) -> Floats:
-        return self._matrix.multiply(self._values, vectors)
+    def _times(self, vector: Floats) -> Floats:
+        return self._matrix.multiply(self._values, vector)
+
+    def _project(self, null_space: Floats) -> Floats:
+        return null_space.T.dot(self._matrix.multiply(self._values, null_space))
 
 
 class QuasiNewton(Projected):
-    """A dense matrix over all the variables, updated from differences of gradients."""
+    """A matrix over all the variables, updated from differences of gradients.
+
+    It is kept as a multiple of the identity plus every update's term `weight vector vector'`, so
+    that no work or memory goes with the square of the number of variables.
+    """
 
     def reset(self) -> None:
         """Start from the identity."""
-        self._matrix = np.eye(self.program.variables)
-        self._updates = 0
+        self._diagonal, self._updates = 1.0, 0
+        self._weights, self._vectors = np.empty(0), np.empty((0, self.program.variables))
 
     def learn(self, move: Move) -> None:
         """Scale the matrix as a whole, and update it."""
@@ -242,8 +252,10 @@ class QuasiNewton(Projected):
         change, expected = self._gradient_change(move), self._times(moved)
         seen, modelled = moved.dot(change), moved.dot(expected)
         if seen > 0 and modelled > 0:
-            scale = np.clip(seen / modelled, *self._scaling(self._updates))
-            self._matrix *= scale
+            least, most = self._scaling(self._updates)
+            scale = min(max(seen / modelled, least), most)
+            self._diagonal *= scale
+            self._weights *= scale
             expected *= scale
         self._updates += 1
         self._update(moved, change, expected)
@@ -252,8 +264,17 @@ class QuasiNewton(Projected):
     def _update(self, moved: Floats, change: Floats, expected: Floats) -> None:
         """Account for a change of the gradient, where the matrix predicted `expected`."""
 
-    def _times(self, vectors: Floats) -> Floats:
-        return self._matrix.dot(vectors)
+    def _add_terms(self, weights: list[float], vectors: list[Floats]) -> None:
+        self._weights = np.concatenate((self._weights, weights))
+        self._vectors = np.concatenate((self._vectors, vectors))
+
+    def _times(self, vector: Floats) -> Floats:
+        terms = self._weights * self._vectors.dot(vector)
+        return self._diagonal * vector + terms.dot(self._vectors)
+
+    def _project(self, null_space: Floats) -> Floats:
+        vectors = self._vectors @ null_space
+        return self._diagonal * (null_space.T @ null_space) + (vectors.T * self._weights) @ vectors
 
 
 class DampedBfgs(QuasiNewton):
@@ -266,8 +287,7 @@ class DampedBfgs(QuasiNewton):
         if seen < 0.2 * modelled:
             change = expected + 0.8 * modelled / (modelled - seen) * (change - expected)
             seen = 0.2 * modelled
-        vectors = np.array([change, expected])
-        self._matrix += (vectors.T / [seen, -modelled]) @ vectors
+        self._add_terms([1 / seen, -1 / modelled], [change, expected])
 
 
 class SymmetricRankOne(QuasiNewton):
@@ -281,4 +301,4 @@ class SymmetricRankOne(QuasiNewton):
         error = change - expected
         overlap = moved.dot(error)
         if overlap**2 > 1e-8 * moved.dot(moved) * error.dot(error):
-            self._matrix += np.outer(error / overlap, error)
+            self._add_terms([1 / overlap], [error])

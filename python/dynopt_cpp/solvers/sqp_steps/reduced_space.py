@@ -12,13 +12,13 @@ _MOST_BYTES = 2e9
 _GROWTH = 3.0  # of Z, at which the basis is chosen anew
 
 
-def check_memory(nlp: Nlp, solver: str, full_hessian: bool) -> None:
+def check_memory(nlp: Nlp, solver: str) -> None:
     """Refuse a program whose dense matrices would not fit."""
     variables = nlp.structure.variables
     equalities = int(np.count_nonzero(nlp.row_lower == nlp.row_upper))
     freedom = max(variables - equalities - int(np.count_nonzero(nlp.lower == nlp.upper)), 0)
     rows = 3 * variables + 2 * (nlp.structure.constraints - equalities) + 4 * freedom
-    needed = 8.0 * (rows * freedom + (2 * variables**2 if full_hessian else 0))
+    needed = 8.0 * rows * freedom
     if needed > _MOST_BYTES:
         raise ModelError(
             f"dy.{solver} works with dense matrices, which for {variables:,} unknowns and "
