@@ -72,13 +72,19 @@ Equations::Equations(const Problem& problem, const Trajectory& like)
     structure.constraint_stage.push_back(i < collocated_rows ? 1 + i / (n * kSteps) : 0);
     structure.defining.push_back(i < collocated_rows);
   }
+  std::size_t count = 0;
+  for_each_entry(like, [&](int, int, double) { ++count; });
+  values_.resize(count);
+  structure.jacobian_rows.resize(count);
+  structure.jacobian_columns.resize(count);
+  count = 0;
   for_each_entry(like, [&](int row, int column, double) {
-    structure.jacobian_rows.push_back(row);
-    structure.jacobian_columns.push_back(column);
+    structure.jacobian_rows[count] = row;
+    structure.jacobian_columns[count++] = column;
+    if (row < collocated_rows) return;
     int& stage = structure.constraint_stage[row];
     stage = std::max(stage, structure.variable_stage[column]);
   });
-  values_.resize(structure.jacobian_rows.size());
   abd_ = std::make_unique<Abd>(structure, std::vector<std::uint8_t>(size, 1));
 }
 

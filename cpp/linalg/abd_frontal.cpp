@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <limits>
-#include <utility>
 
 #include "linalg/panel.hpp"
 #include "linalg/scalar.hpp"
@@ -82,6 +81,7 @@ FrontalLu::FrontalLu(const StagedMatrix& matrix, const Basis& basis) {
     last_use[entry.column] = std::max(last_use[entry.column], matrix.row_stage[entry.row]);
   }
   placements_.reserve(matrix.entries.size());
+  columns_.reserve(matrix.rows());
   stages_.reserve(matrix.stages + 1);
   stages_.push_back({});
   for (int index = 0; index < matrix.stages && square_; ++index) {
@@ -120,13 +120,16 @@ void FrontalLu::add_stage(const StagedMatrix& matrix, const Basis& basis, int in
 
   const int passed_on = static_cast<int>(open.size());
   for_each_entry([&](int, const Entry& entry) {
-    if (std::exchange(place[entry.column], 0) < 0) open.push_back(entry.column);
+    if (place[entry.column] >= 0) return;
+    place[entry.column] = 0;
+    open.push_back(entry.column);
   });
   stage.width = static_cast<int>(open.size());
   const auto finished = [&](int column) { return last_use[column] == index; };
+  const int added = stage.width - passed_on;
   int next = 0;
   for (int j = 0; j < stage.width; ++j) {
-    const int column = open[(j + passed_on) % stage.width];  // the local columns first
+    const int column = open[j < added ? passed_on + j : j - added];  // the local columns first
     if (!finished(column)) continue;
     place[column] = next++;
     columns_.push_back(column);

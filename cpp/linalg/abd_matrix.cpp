@@ -28,6 +28,15 @@ std::vector<int> last_dynamic_use(const LabelledMatrix& matrix) {
   return last;
 }
 
+bool has_long_or_border_rows(const LabelledMatrix& matrix) {
+  std::vector<std::size_t> length(matrix.rows());
+  const auto too_long = [&](const Entry& entry) {
+    return !matrix.defining[entry.row] && ++length[entry.row] > kLongestSpan;
+  };
+  return std::ranges::count(matrix.row_stage, kBorder) > 0 ||
+         std::ranges::any_of(matrix.entries, too_long);
+}
+
 }  // namespace
 
 LabelledMatrix::LabelledMatrix(const NlpStructure& structure,
@@ -56,24 +65,34 @@ LabelledMatrix::LabelledMatrix(const NlpStructure& structure,
   for (const auto dependent : structure.dependent) {
     wish.push_back(dependent ? Wish::kPreferred : Wish::kNone);
   }
-  entries.reserve(values);
+  entries.resize(values);
+  Entry* next = entries.data();
   for (int k = 0; k < values; ++k) {
     const int row = structure.jacobian_rows[k], column = structure.jacobian_columns[k];
     require(row >= 0 && row < rows() && column >= 0 && column < columns(),
             "an entry of the Jacobian is out of range");
-    if (equality[row]) entries.push_back({row, column, k});
+    if (equality[row]) *next++ = {row, column, k};
   }
+  entries.resize(next - entries.data());
 }
 
 Groups::Groups(std::span<const int> keys, int count) : start_(count + 2) {
-  for (const int key : keys) {
-    if (key >= 0) ++start_[key + 2];
-  }
+  // Equal keys tend to come in runs, and a whole run needs one update of its counter.
+  const auto for_each_run = [&](auto&& visit) {
+    for (int first = 0, end = 0, size = static_cast<int>(keys.size()); first < size; first = end) {
+      const int key = keys[first];
+      while (end < size && keys[end] == key) ++end;
+      if (key >= 0) visit(key, first, end - first);
+    }
+  };
+  for_each_run([&](int key, int, int length) { start_[key + 2] += length; });
   std::partial_sum(start_.begin(), start_.end(), start_.begin());
   members_.resize(start_.back());
-  for (int k = 0; k < static_cast<int>(keys.size()); ++k) {
-    if (keys[k] >= 0) members_[start_[keys[k] + 1]++] = k;
-  }
+  for_each_run([&](int key, int first, int length) {
+    int* const to = &members_[start_[key + 1]];
+    std::iota(to, to + length, first);
+    start_[key + 1] += length;
+  });
 }
 
 std::size_t dense_size(std::size_t height, std::size_t width) {
@@ -104,6 +123,7 @@ StagedMatrix::StagedMatrix(LabelledMatrix matrix)
 
 Stretching::Stretching(LabelledMatrix& matrix)
     : first_piece_(matrix.rows()), first_value_(matrix.values) {
+  if (!has_long_or_border_rows(matrix)) return;
   const std::vector<int> last = last_dynamic_use(matrix);
   const Groups row_entries = entries_by_row(matrix, false);
   std::vector<int> entry_stages, stages;

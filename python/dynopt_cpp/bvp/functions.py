@@ -8,8 +8,9 @@ import numpy as np
 
 from dynopt_cpp.arrays import Floats, Ints
 from dynopt_cpp.errors import ModelError
+from dynopt_cpp.model.expression import nodes_of, wrap
 from dynopt_cpp.model.ops import Tape
-from dynopt_cpp.model.tracing import trace
+from dynopt_cpp.model.scope import Kind, Scope
 
 Evaluate = Callable[[Floats], Floats]  # from (inputs, points) to (outputs, points)
 
@@ -177,13 +178,19 @@ def called_back(function: Function, inputs: Floats) -> Kernel:
 
 
 def traced(function: Function, inputs: Floats) -> Kernel | None:
-    """Tapes for the function and its exact Jacobian, if it can be traced at one point."""
-    found = trace(function.symbolic, [inputs[:, [inputs.shape[1] // 2]]])
-    if found is None or found.outputs.size != function.outputs:
+    """Tapes for the function at one point and for its exact Jacobian, still to be `confirmed`."""
+    scope, first = Scope(), function.first_unknown
+    graph = scope.graph
+    symbols = graph.symbols(len(inputs), Kind.STATE)
+    try:
+        outputs = nodes_of(scope, function.symbolic(wrap(scope, symbols[:, None]))).ravel()
+        values = Tape(graph, symbols, outputs)
+    except Exception:  # whatever went wrong, calling back gives the answer or the true error
         return None
-    graph, symbols, first = found.scope.graph, found.inputs[0].ravel(), function.first_unknown
-    rows, columns, nodes = graph.jacobian(found.outputs.ravel(), symbols[first:])
-    return Kernel(found.tape, Tape(graph, symbols, nodes), rows, columns + first)
+    if outputs.size != function.outputs:
+        return None
+    rows, columns, nodes = graph.jacobian(outputs, symbols[first:])
+    return Kernel(values, Tape(graph, symbols, nodes), rows, columns + first)
 
 
 def confirmed(kernel: Kernel | None, function: Function, inputs: Floats) -> Kernel | None:

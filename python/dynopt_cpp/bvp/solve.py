@@ -104,7 +104,7 @@ def solve_bvp(
         )
         tapes = list(map(confirmed, tapes, functions, start))
         found = run(tapes)
-        if found.verdict == 0 and any(tapes):
+        if any(tapes) and np.isfinite(found.slopes).all():
             end = _inputs(found.mesh, *_at_nodes(found, sizes))
             if list(map(bool, map(confirmed, tapes, functions, end))) != list(map(bool, tapes)):
                 tapes = [None] * 2
