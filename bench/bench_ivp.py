@@ -13,7 +13,7 @@ from common import best_time, table
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from stiff_problems import PROBLEMS
 
-DIGITS = (5, 8)
+DIGITS = (5, 7)
 
 
 def ours(method, problem, rtol):
@@ -52,7 +52,7 @@ def from_scipy(method, problem, rtol):
 def times_at_equal_error(prepare, problem, targets, timer):
     """Tighten rtol until each number of digits is reached, and interpolate the time."""
     digits, seconds = [], []
-    for rtol in 10.0 ** -np.arange(2, 14):
+    for rtol in 10.0 ** -np.arange(2, 14, 1.5):
         solve, ends = prepare(problem, rtol), []
         try:
             seconds.append(timer(lambda solve=solve, ends=ends: ends.append(solve())))

@@ -5,6 +5,7 @@ import resource
 import subprocess
 import sys
 import time
+import warnings
 from types import SimpleNamespace
 
 import dynopt_cpp as dy
@@ -14,24 +15,29 @@ from dynopt_cpp.examples import large_column as column
 
 GRID = np.linspace(0, column.CONTROL_HORIZON, 10)
 KNOTS = np.linspace(column.GRADE_A, column.GRADE_B, len(GRID)).T.ravel()
+SAMPLE = [3, 13, 23]  # IDAS takes minutes for all 50 sensitivities, so it gets only these
 
 
 def ours(integrator):
-    """The seconds to set up and to run, and the objective's gradient."""
+    """The seconds to set up, to simulate and to differentiate, and some of the gradient."""
     began = time.process_time()
     p = column.build()
     knots = p.constant("knots", KNOTS)
     hats = np.stack([dy.interp(p.t, GRID, row) for row in np.eye(len(GRID))])
     values = dict(zip(column.Inputs._fields, knots.reshape(5, -1) @ hats, strict=True))
     stated = time.process_time()
-    gradient = p.simulate(values, integrator).sensitivity(knots)
-    return stated - began, time.process_time() - stated, gradient.tolist()
+    solution = p.simulate(values, integrator)
+    simulated = time.process_time()
+    gradient = solution.sensitivity(knots)
+    seconds = np.diff([began, stated, simulated, time.process_time()])
+    return seconds.tolist(), len(gradient), gradient[SAMPLE].tolist()
 
 
 def casadi_column():
     """The same equations in CasADi's symbols, with the objective's terms."""
     import casadi
 
+    warnings.filterwarnings("ignore", category=FutureWarning, module="casadi")
     parts = {key: [] for key in ("x", "x0", "z", "z0", "u", "ode", "alg", "quad", "objective")}
     rate, total = casadi.SX.sym("rate"), casadi.SX.sym("total")
 
@@ -66,7 +72,7 @@ def casadi_column():
 
 
 def idas(rtol):
-    """IDAS stops at the inputs' corners, and integrates all sensitivities forward in one run."""
+    """The inputs are the same hat functions of time, and IDAS puts out the result at their corners."""
     import casadi
 
     began = time.process_time()
@@ -84,26 +90,28 @@ def idas(rtol):
         "reltol": rtol,
         "abstol": 1e-3 * rtol,
         "max_num_steps": 10**5,
-        "enable_reverse": False,
+        "second_order_correction": False,
     }
     integrator = casadi.integrator("f", "idas", system, 0, [*GRID[1:], column.HORIZON], options)
     objective = casadi.Function("objective", [parts["z"], total], [parts["objective"]])
     given = casadi.MX.sym("knots", len(KNOTS))
     end = integrator(x0=parts["x0"], z0=parts["z0"], p=given)
     value = objective(end["zf"][:, -1], end["qf"][:, -1])
-    gradient = casadi.Function(
-        "gradient", [given], [casadi.jtimes(value, given, casadi.DM.eye(len(KNOTS)))]
-    )
+    directions = casadi.DM(np.eye(len(KNOTS))[:, SAMPLE])
+    gradient = casadi.Function("gradient", [given], [casadi.jtimes(value, given, directions)])
     ready = time.process_time()
+    integrator(x0=parts["x0"], z0=parts["z0"], p=KNOTS)
+    simulated = time.process_time()
     result = gradient(KNOTS).full().ravel()
-    return ready - began, time.process_time() - ready, result.tolist()
+    seconds = np.diff([began, ready, simulated, time.process_time()])
+    return seconds.tolist(), len(result), result.tolist()
 
 
 CASES = {
     "Radau, default": lambda: ours(dy.Radau()),
     "Radau, rtol 1e-4": lambda: ours(dy.Radau(1e-4)),
-    "BDF, rtol 1e-6": lambda: ours(dy.BDF(1e-6)),
-    "IDAS, rtol 1e-4": lambda: idas(1e-4),
+    "BDF, rtol 1e-5": lambda: ours(dy.BDF(1e-5)),
+    "IDAS, rtol 1e-5": lambda: idas(1e-5),
 }
 
 
@@ -117,23 +125,18 @@ def run():
     results = {name: measure(name) for name in CASES}
     reference = np.array(results["Radau, default"][2])
     rows = [
-        [
-            name,
-            setup,
-            seconds,
-            float(np.abs(gradient - reference).max() / np.abs(reference).max()),
-            memory,
-        ]
-        for name, (setup, seconds, gradient, memory) in results.items()
+        [name, *seconds, count, float(np.abs(gradient / reference - 1).max()), memory]
+        for name, (seconds, count, gradient, memory) in results.items()
     ]
+    header = ["Integrator", "Set-up, s", "Simulation, s", "Sensitivities, s", "Their number"]
     return f"""## Sensitivities of the large column
 
-The gradient of the objective of `examples.large_column` (100 states, over 3,700 variables) with
-respect to the 50 knots of its inputs, by forward sensitivities. Our set-up states the problem; our
-run differentiates it, simulates it and integrates the sensitivities. IDAS's set-up includes its
-differentiation. The error is relative to the first row, and the memory is the process's peak.
+Derivatives of the objective of `examples.large_column` (100 states, over 3,700 variables) with
+respect to the 50 knots of its inputs, by forward sensitivities. IDAS, through CasADi, is asked for
+only {len(SAMPLE)} of them. Our set-up states the problem, and our other times include differentiating it;
+IDAS's set-up holds both. The error is relative to the first row, and the memory is the process's peak.
 
-{table(["Integrator", "Set-up, s", "Run, s", "Error", "Memory, MB"], rows)}"""
+{table([*header, "Error", "Memory, MB"], rows)}"""
 
 
 if __name__ == "__main__":

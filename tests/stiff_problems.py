@@ -54,7 +54,7 @@ def van_der_pol(t, y):
 
 
 def akzo_nobel(t, y):
-    root = np.sqrt(np.fmax(y[1], 1e-30))
+    root = (y[1] ** 2) ** 0.25  # the square root, also of a slightly negative trial value
     r1, r2, r3 = 18.7 * y[0] ** 4 * root, 0.58 * y[2] * y[3], 0.58 / 34.4 * y[0] * y[4]
     r4, r5 = 0.09 * y[0] * y[3] ** 2, 0.42 * y[5] ** 2 * root
     return [

@@ -10,6 +10,7 @@ import scipy.integrate
 import scipy.linalg
 import scipy.sparse
 from numpy.testing import assert_allclose
+from stiff_problems import PROBLEMS
 
 METHODS = ["RK45", "Radau", "BDF"]
 IMPLICIT = METHODS[1:]
@@ -24,11 +25,6 @@ def oscillator(t, y):
 
 def predator_prey(t, y, a=1.5, b=3.0):
     return [a * y[0] - y[0] * y[1], -b * y[1] + y[0] * y[1]]
-
-
-def robertson(t, y):
-    decay, pairing = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
-    return [-decay, decay - pairing, pairing]
 
 
 @every_method
@@ -96,13 +92,11 @@ def test_random_stiff_linear_systems(method, seed):
 
 
 @pytest.mark.parametrize("method", IMPLICIT)
-@both_paths
-def test_robertson_over_eleven_decades(method, trace):
-    result = dy.solve_ivp(
-        robertson, (0, 1e11), [1, 0, 0], method, rtol=1e-7, atol=1e-17, trace=trace
-    )
-    # Mazzia, Magherini and Iavernaro, "Test Set for Initial Value Problem Solvers".
-    assert_allclose(result.y[:2, -1], [2.083340149701255e-8, 8.333360770334713e-14], rtol=2e-5)
+def test_differences_serve_over_eleven_decades(method):
+    problem = PROBLEMS["Robertson"]
+    options = {"rtol": 1e-7, "atol": 1e-17, "trace": False}
+    result = dy.solve_ivp(problem.function, (0, problem.end), problem.y0, method, **options)
+    assert problem.digits(result.y[:, -1]) > 5
 
 
 def test_dense_output_of_a_stiff_variable_is_as_good_as_its_steps():

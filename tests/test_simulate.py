@@ -300,3 +300,19 @@ def test_replay_of_many_clipped_pieces(integrator):
     final = 2 * np.exp(2.005 - 9) + applied @ np.diff(np.exp(ends - 9))
     assert result.trajectory.curves(np.array([9.0]))[0, 0] == pytest.approx(final, abs=1e-6)
     assert result.integrals[0] == pytest.approx(applied @ np.diff(ends) - final + 2, abs=1e-6)
+
+
+@implicit
+@pytest.mark.parametrize(
+    "valve",
+    [lambda d: np.sign(d) * np.sqrt(abs(d)), lambda d: dy.where(d > 0, np.sqrt(d), -np.sqrt(-d))],
+)
+@pytest.mark.parametrize("has_flow", [False, True])
+def test_two_levels_come_to_rest_on_a_switch(integrator, valve, has_flow):
+    p = dy.Problem(6)
+    a, b = p.state("a", initial=5), p.state("b", initial=1)
+    flow = p.algebraic("flow") if has_flow else valve(a - b)
+    p.equation([dy.der(a) == -flow, dy.der(b) == flow] + [flow == valve(a - b)] * has_flow)
+    sol = p.simulate(integrator=integrator)
+    assert sol.stats["steps"] < 5000
+    assert_allclose(sol[a], 3 + np.maximum(2 - sol.t, 0) ** 2 / 2, atol=1e-5)

@@ -128,6 +128,7 @@ Status Integrator::march(const Task& task) {
       return Status::kChatter;
     }
     if (!switches_.cross(step_, crossing, starter_)) return outcome.status;
+
     stepper_->restart(work_.options.method == Method::kBdf ? 0 : std::abs(step_.h));
   }
   return Status::kDone;

@@ -11,10 +11,12 @@ Switches::Switches(Workspace& workspace)
           std::ranges::any_of(workspace.description.switch_jacobian.columns,
                               [&](int column) { return column < 2 * workspace.size; })),
       ranges_(count_),
+      reversals_(count_),
       arguments_(count_),
       samples_((kLanes + 1) * count_),
       gradient_(workspace.description.switch_jacobian.entries()),
       curvature_(workspace.size),
+      slope_before_(workspace.size),
       delays_(workspace.blocks[kSensitivity].width) {}
 
 /// Gives each switch outside its range the mode of its argument. Returns one that changed, or -1.
@@ -56,6 +58,8 @@ bool Switches::settle(Starter& starter) {
 bool Switches::start(Starter& starter) {
   crossed_ = -1;
   longest_step = kInfinity;
+  work_.system.released.clear();
+  std::ranges::fill(reversals_, Reversals{});
   for (int k = 0; k < count_; ++k) {
     ranges_[k] = work_.description.switches[k].range_of(0);
     work_.system.modes[k] = ranges_[k].mode;
@@ -140,6 +144,7 @@ double Switches::find_crossing(Interpolant& step) {
     if (theta >= first) continue;
     first = theta;
     crossed_ = k;
+    upward_ = upward;
     travel_ = above - below;
   }
   std::copy_n(&samples_[kLanes * count_], count_, arguments_.begin());
@@ -184,8 +189,28 @@ void Switches::shift_sensitivities(double sign) {
   }
 }
 
+/// A solution can come to rest on a switch across which the slopes are continuous, as two levels do
+/// under the flow sign(x) sqrt(|x|). A held branch would drive it off again, so the hold ends.
+void Switches::release_if_resting() {
+  Reversals& last = reversals_[crossed_];
+  const std::int64_t step = work_.outcome.counts.steps;
+  const bool reverses = upward_ != last.was_upward && step - last.step <= 8 + count_;
+  last = {reverses ? last.count + 1 : 0, upward_, step};
+  if (last.count < 4) return;
+  for (int j = 0; j < work_.size; ++j) {
+    const double jump =
+        std::abs((work_.blocks[kState].slope[j] - slope_before_[j]) * work_.horizon);
+    if (work_.structure.differential[j] && jump > 1e-4 * work_.peak[j] + work_.tolerance(j, 0))
+      return;
+  }
+  work_.system.released.push_back(crossed_);
+  ranges_[crossed_].low = -kInfinity;
+  ranges_[crossed_].high = kInfinity;
+}
+
 bool Switches::cross(Interpolant& step, double theta, Starter& starter) {
   ++work_.outcome.counts.switches;
+  slope_before_ = work_.blocks[kState].slope;
   const bool has_sensitivities = work_.directions > 0;
   if (has_sensitivities) {
     find_delays(step, theta);
@@ -195,6 +220,7 @@ bool Switches::cross(Interpolant& step, double theta, Starter& starter) {
   update_modes();
   travel_ = travel;
   if (!settle(starter)) return false;
+  release_if_resting();
   if (has_sensitivities) shift_sensitivities(-1);
   return !has_sensitivities || starter.settle_sensitivities();
 }

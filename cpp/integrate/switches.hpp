@@ -38,14 +38,24 @@ class Switches {
   bool settle(Starter& starter);
   void find_delays(Interpolant& step, double theta);
   void shift_sensitivities(double sign);
+  void release_if_resting();
+
+  /// How often a switch has gone back the way it came, each time within a few steps.
+  struct Reversals {
+    int count = 0;
+    bool was_upward = false;
+    std::int64_t step = 0;
+  };
 
   Workspace& work_;
   int count_;
   bool follows_variables_;  // or only the time
   int crossed_ = -1;        // the switch that ended the step
   double travel_ = 0;       // how far its argument moved around the crossing
+  bool upward_ = false;
   std::vector<Switch::Range> ranges_;
-  std::vector<double> arguments_, samples_, gradient_, curvature_;
+  std::vector<Reversals> reversals_;
+  std::vector<double> arguments_, samples_, gradient_, curvature_, slope_before_;
   std::vector<double> delays_;  // d (the time of the crossing) / d direction
 };
 

@@ -50,7 +50,9 @@ struct Description {
 class System {
  public:
   explicit System(const Description& fixed)
-      : description(fixed), parameters(fixed.parameters), modes(fixed.switches.size()) {}
+      : description(fixed), parameters(fixed.parameters), modes(fixed.switches.size()) {
+    released.reserve(modes.size());
+  }
   virtual ~System() = default;
 
   virtual void residual(std::span<const Point> points, double* values) = 0;
@@ -62,6 +64,7 @@ class System {
 
   const Description& description;
   std::vector<double> parameters, modes;
+  std::vector<int> released;  // switches whose modes are not held, but follow their arguments
 };
 
 }  // namespace dynopt::integrate

@@ -122,7 +122,10 @@ TracedSystem::TracedSystem(const TracedModel& model)
       switch_arguments_(model, TracedModel::kSwitchArguments),
       switch_jacobian_(model, TracedModel::kSwitchJacobian),
       arguments_(modes.size()),
-      live_modes_(modes.size()) {}
+      live_modes_(modes.size()),
+      every_switch_(modes.size()) {
+  std::iota(every_switch_.begin(), every_switch_.end(), 0);
+}
 
 void TracedSystem::refresh() {
   for (Runner* runner : {&residual_, &jacobian_, &switch_arguments_, &switch_jacobian_}) {
@@ -132,39 +135,51 @@ void TracedSystem::refresh() {
   }
 }
 
-void TracedSystem::residual(std::span<const Point> points, double* values) {
-  const int size = description.size;
-  residual_.run(points, size, values);
-  if (modes.empty()) return;
-  for (const Point& point : points) {
-    if (!std::isfinite(std::reduce(values, values + size))) evaluate_beyond_switch(point, values);
-    values += size;
+void TracedSystem::evaluate(Runner& runner, std::span<const Point> points, double* values) {
+  if (released.empty()) {
+    runner.run(points, description.size, values);
+    return;
+  }
+  for (std::size_t k = 0; k < points.size(); ++k) {
+    evaluate_unheld(runner, points[k], released, values + k * runner.outputs);
   }
 }
 
-/// A branch may be undefined past its switch, as in where(h > 0, sqrt(h), 0). The step that finds
-/// the crossing then has to use the other branch there.
-void TracedSystem::evaluate_beyond_switch(const Point& point, double* values) {
+/// Evaluates with the modes that some switches have at this very point.
+void TracedSystem::evaluate_unheld(Runner& runner, const Point& point,
+                                   std::span<const int> switches, double* values) {
   const int first_mode = 1 + 2 * description.size + description.parameters;
-  switch_arguments({&point, 1}, arguments_.data());
-  for (std::size_t k = 0; k < modes.size(); ++k) {
+  switch_arguments_.run({&point, 1}, description.size, arguments_.data());
+  live_modes_ = modes;
+  for (const int k : switches)
     live_modes_[k] = description.switches[k].range_of(arguments_[k]).mode;
+  runner.set(first_mode, live_modes_);
+  runner.run({&point, 1}, description.size, values);
+  runner.set(first_mode, modes);
+}
+
+void TracedSystem::residual(std::span<const Point> points, double* values) {
+  evaluate(residual_, points, values);
+  if (modes.empty()) return;
+  // A branch may be undefined past its switch, as in where(h > 0, sqrt(h), 0). The step that finds
+  // the crossing then has to use the other branch there.
+  for (const Point& point : points) {
+    const bool defined = std::isfinite(std::reduce(values, values + description.size));
+    if (!defined) evaluate_unheld(residual_, point, every_switch_, values);
+    values += description.size;
   }
-  residual_.set(first_mode, live_modes_);
-  residual_.run({&point, 1}, description.size, values);
-  residual_.set(first_mode, modes);
 }
 
 void TracedSystem::jacobian(std::span<const Point> points, double* values) {
-  jacobian_.run(points, description.size, values);
+  evaluate(jacobian_, points, values);
 }
 
 void TracedSystem::switch_arguments(std::span<const Point> points, double* values) {
-  switch_arguments_.run(points, description.size, values);
+  evaluate(switch_arguments_, points, values);
 }
 
 void TracedSystem::switch_jacobian(const Point& point, double* values) {
-  switch_jacobian_.run({&point, 1}, description.size, values);
+  evaluate(switch_jacobian_, {&point, 1}, values);
 }
 
 }  // namespace dynopt::integrate

@@ -53,10 +53,13 @@ class TracedSystem final : public System {
     bool uses_lanes;
   };
 
-  void evaluate_beyond_switch(const Point& point, double* values);
+  void evaluate(Runner& runner, std::span<const Point> points, double* values);
+  void evaluate_unheld(Runner& runner, const Point& point, std::span<const int> switches,
+                       double* values);
 
   Runner residual_, jacobian_, switch_arguments_, switch_jacobian_;
   std::vector<double> arguments_, live_modes_;
+  std::vector<int> every_switch_;
 };
 
 }  // namespace dynopt::integrate

@@ -143,7 +143,7 @@ class _Solve:
                 # Short explicit steps can slide along a discontinuity, as they do in SciPy.
                 sliding, _ = self._run(callbacks(), [], _MOST_CHATTERING_STEPS)
                 return sliding if sliding.success else result
-            if self._still_agree(traces, result):
+            if self._still_agree(traces):
                 return result
         return self._run(callbacks(), [])[0]
 
@@ -167,15 +167,10 @@ class _Solve:
             traces.append(one)
         return traces if traces[0].outputs.size == len(request.y0) else []
 
-    def _still_agree(self, traces: list[tracing.Trace], result: IvpResult) -> bool:
-        """Spot checks far from the start, where the solution has really been."""
-        count = len(result.t)
-        halfway = [(result.t[count // 2], result.y[:, count // 2])] if count > 2 else []
-        return all(
-            one.agrees(arguments)
-            for point in [*halfway, self._end]
-            for one, arguments in zip(traces, self._arguments(*point), strict=False)
-        )
+    def _still_agree(self, traces: list[tracing.Trace]) -> bool:
+        """A spot check far from the start, where the solution has really been."""
+        pairs = zip(traces, self._arguments(*self._end), strict=False)
+        return all(one.agrees(arguments) for one, arguments in pairs)
 
     def _names(self, model: Any, traces: list[tracing.Trace]) -> Names:
         return Names(
