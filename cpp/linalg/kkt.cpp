@@ -19,7 +19,7 @@ using kkt::length;
 // the worst that is still an answer when nothing else is left to try.
 constexpr double kAccurate = 1e-10;
 constexpr double kAcceptable = 1e-8;
-constexpr double kUsable = 1e-6;
+constexpr double kUsable = 1e-7;
 constexpr int kMostRefinements = 8;
 
 // A solution this much larger than its right-hand side earns no further allowance for its size.
@@ -152,7 +152,12 @@ struct KktSolver::Impl : Experience {
     const double size = largest(x) + 1e-300;
     const double allowed = allowance(size);
     const double share = allowed / size;
-    for (int i = 0; i < length(x); ++i) terms[i] = residual[i] / (allowed + share * terms[i]);
+    // Multipliers may in turn be much larger than the variables, whose rows they enter.
+    const double allowed_force =
+        std::max(allowed, std::min(size, kLargestGain * allowance(largest(x.first(n)))));
+    for (int i = 0; i < length(x); ++i) {
+      terms[i] = residual[i] / ((i < n ? allowed_force : allowed) + share * terms[i]);
+    }
     return largest(correction);
   }
 

@@ -48,8 +48,7 @@ Condenser::Condenser(const NlpStructure& structure, const StageLayout& layout)
   for (const StagePattern& pattern : layout.patterns) {
     offsets_.emplace_back(pattern);
     const std::size_t rows = pattern.inner() + 2 * pattern.interface;
-    const std::size_t width = std::clamp(pattern.interface, 2, StageProgram::kWidest);
-    work_size_ = std::max({work_size_, rows * width + 1, rows + entry_count(pattern)});
+    work_size_ = std::max(work_size_, rows + std::max(pattern.inner() + 1, entry_count(pattern)));
   }
   std::vector<int> open(layout.patterns.size(), -1);
   place_.resize(layout.stages.size());
@@ -151,11 +150,10 @@ bool Condenser::choose_program(Batch& batch, const KktValues& values) {
   return least <= kUsableGrowth;
 }
 
-// Column j of the Schur complement is the force that answers a unit value of interface unknown j.
-void Condenser::form_schur_complement(Batch& batch, const KktValues& values, Lanes* work) const {
+void Condenser::form_schur_complement(Batch& batch, const KktValues& values,
+                                      std::vector<Lanes>& work) const {
   const StagePattern& pattern = layout_.patterns[batch.pattern];
   const Offsets at = offsets_[batch.pattern];
-  const int size = pattern.interface;
   Lanes* numbers = batch.numbers.data();
   vectorized([&] {
     const Places inner(layout_.inner, batch.stages);
@@ -167,26 +165,8 @@ void Condenser::form_schur_complement(Batch& batch, const KktValues& values, Lan
           -1 / inner.gather(values.dual.data(), 2 * pattern.dependents + i, structure_.variables);
     }
     numbers[at.one].v = splat4(1);
-    const int panels = (size + StageProgram::kWidest - 1) / StageProgram::kWidest;
-    for (int panel = 0; panel < panels; ++panel) {
-      const int first = size * panel / panels;
-      const int width = size * (panel + 1) / panels - first;
-      Lanes* interface = work + pattern.inner() * width;
-      for (int k = 0; k < size * width; ++k) interface[k].v = Vec4{};
-      for (int j = 0; j < width; ++j) interface[(first + j) * width + j].v = splat4(1);
-      programs_[batch.pattern][batch.program].respond(numbers, work, width);
-      for (int i = first; i < size; ++i) {
-        Lanes* to = numbers + at.schur + i * (i + 1) / 2 + first;
-        const Lanes* forces = interface + (size + i) * width;
-        for (int j = 0; j < std::min(width, i - first + 1); ++j) to[j].v = forces[j].v;
-      }
-      Lanes* to = numbers + at.transfer + first;
-      for (const int variable : pattern.exported) {
-        for (int j = 0; j < width; ++j) to[j].v = work[variable * width + j].v;
-        to += size;
-      }
-    }
   });
+  programs_[batch.pattern][batch.program].condense(numbers, work);
 }
 
 // New pivot orders are made outside the threads, so that their number changes nothing.
@@ -207,7 +187,7 @@ bool Condenser::condense_next(const KktValues& values, int worker) {
   if (next_batch_ >= length(batches_)) return false;
   const int batch = next_batch_++;
   if (batch >= length(batches_)) return false;
-  form_schur_complement(batches_[batch], values, work_[worker].data());
+  form_schur_complement(batches_[batch], values, work_[worker]);
   condensed_[batch].store(true, std::memory_order_release);
   return true;
 }

@@ -62,7 +62,7 @@ class Condenser {
   int factor(Batch& batch, int program, Lanes* entries) const;
   bool add_program(const Batch& batch, const Lanes* entries, int lane);
   bool choose_program(Batch& batch, const KktValues& values);
-  void form_schur_complement(Batch& batch, const KktValues& values, Lanes* work) const;
+  void form_schur_complement(Batch& batch, const KktValues& values, std::vector<Lanes>& work) const;
   bool condense_next(const KktValues& values, int worker);
   void solve(Batch& batch, const double* right_side, const double* links, Lanes* work) const;
 

@@ -8,6 +8,7 @@ namespace dynopt::kkt {
 namespace {
 
 constexpr double kSmallestPivot = 1e-14;  // relative to the terms in its row
+constexpr int kMostResponses = 3;
 
 }  // namespace
 
@@ -22,7 +23,7 @@ Offsets::Offsets(const StagePattern& pattern)
       factors(forces + pattern.interface) {}
 
 StageProgram::StageProgram(const StagePattern& pattern, const std::vector<Pivot>& pivots)
-    : factors_(Offsets(pattern).factors), right_side_(pattern.inner() + 2 * pattern.interface) {
+    : at_(pattern), panels_((pattern.interface + StepList::kWidest - 1) / StepList::kWidest) {
   const int size = pattern.dependents;
   std::vector<int> row_place(size), column_place(size);
   for (int k = 0; k < size; ++k) row_place[pivots[k].row] = column_place[pivots[k].column] = k;
@@ -40,13 +41,15 @@ StageProgram::StageProgram(const StagePattern& pattern, const std::vector<Pivot>
     }
   });
   write_steps(pattern, pivots);
+  write_responses(pattern, row_place);
 }
 
 // Terms are listed so that the value computed last is needed last.
 void StageProgram::write_steps(const StagePattern& pattern, const std::vector<Pivot>& pivots) {
-  const Offsets at(pattern);
   const int size = pattern.dependents;
   const int unknowns = pattern.inner() + pattern.interface;
+  const int right_side = unknowns + pattern.interface;
+  solution_.rows = right_side + pattern.inner() + 1;
   const auto variable = [&](int k) { return pivots[k].column; };
   const auto multiplier = [&](int k) { return size + pivots[k].row; };
   const Buckets<Term> coupled(unknowns, [&](const auto& put) {
@@ -55,29 +58,32 @@ void StageProgram::write_steps(const StagePattern& pattern, const std::vector<Pi
       put(i, {k, j});
       if (i != j) put(j, {k, i});
     }
-    for (int i = 0; i < size; ++i) put(i, {at.primal + i, i});
+    for (int i = 0; i < size; ++i) put(i, {at_.primal + i, i});
   });
   const Buckets<Term> transposed(2 * size, [&](const auto& put) {
     for (int k = 0; k < size; ++k) {
       for (int p = rows_[k].diagonal + 1; p < rows_[k].end; ++p) {
-        put(columns_[p], {factors_ + p, multiplier(k)});
+        put(columns_[p], {at_.factors + p, multiplier(k)});
       }
     }
     for (int k = size - 1; k >= 0; --k) {
       for (int p = rows_[k].first; p < rows_[k].diagonal; ++p) {
-        put(size + columns_[p], {factors_ + p, multiplier(k)});
+        put(size + columns_[p], {at_.factors + p, multiplier(k)});
       }
     }
   });
   std::size_t written = 0;
   const auto add = [&](std::span<const Term> terms) {
-    terms_.insert(terms_.end(), terms.begin(), terms.end());
+    solution_.terms.insert(solution_.terms.end(), terms.begin(), terms.end());
   };
-  const auto add_factor = [&](int p) { terms_.push_back({factors_ + p, variable(columns_[p])}); };
+  const auto add_factor = [&](int p) {
+    solution_.terms.push_back({at_.factors + p, variable(columns_[p])});
+  };
   const auto finish = [&](int target, int start, int scale) {
-    const int terms = static_cast<int>(terms_.size() - std::exchange(written, terms_.size()));
-    if (terms > 0 || start != target || scale != at.one) {
-      steps_.push_back({target, start, scale, terms});
+    const int terms =
+        static_cast<int>(solution_.terms.size() - std::exchange(written, solution_.terms.size()));
+    if (terms > 0 || start != target || scale != at_.one) {
+      solution_.steps.push_back({target, start, scale, terms});
     }
   };
 
@@ -85,29 +91,55 @@ void StageProgram::write_steps(const StagePattern& pattern, const std::vector<Pi
   for (int k = 0; k < size; ++k) {
     add(coupled[multiplier(k)]);
     for (int p = rows_[k].first; p < rows_[k].diagonal; ++p) add_factor(p);
-    finish(variable(k), right_side_ + multiplier(k), factors_ + rows_[k].diagonal);
+    finish(variable(k), right_side + multiplier(k), at_.factors + rows_[k].diagonal);
   }
   for (int k = size - 1; k >= 0; --k) {
     for (int p = rows_[k].end - 1; p > rows_[k].diagonal; --p) add_factor(p);
-    finish(variable(k), variable(k), at.one);
+    finish(variable(k), variable(k), at_.one);
   }
   for (int i = 2 * size; i < pattern.inner(); ++i) {
     add(coupled[i]);
-    finish(i, right_side_ + i, at.inverse_dual + i - 2 * size);
+    finish(i, right_side + i, at_.inverse_dual + i - 2 * size);
   }
   // The defining rows' multipliers from stationarity in the dependent variables, by U' and L'.
   for (int k = 0; k < size; ++k) {
     add(coupled[variable(k)]);
     add(transposed[k]);
-    finish(multiplier(k), right_side_ + variable(k), at.one);
+    finish(multiplier(k), right_side + variable(k), at_.one);
   }
   for (int k = size - 1; k >= 0; --k) {
     add(transposed[size + k]);
-    finish(multiplier(k), multiplier(k), factors_ + rows_[k].diagonal);
+    finish(multiplier(k), multiplier(k), at_.factors + rows_[k].diagonal);
   }
   for (int i = pattern.inner(); i < unknowns; ++i) {
     add(coupled[i]);
-    finish(i + pattern.interface, right_side_ + pattern.inner(), at.one);
+    finish(i + pattern.interface, right_side + pattern.inner(), at_.one);
+  }
+}
+
+// An unknown that enters rows eliminated early, as controls do, costs nearly all the steps. Those
+// come first, and symmetry then spares the later panels, of states, most of L and L'.
+void StageProgram::write_responses(const StagePattern& pattern, std::span<const int> row_place) {
+  std::vector<int> earliest(pattern.interface, pattern.dependents);
+  for (const auto& [i, j] : pattern.couplings) {
+    const int row = j - pattern.dependents;
+    if (row < 0 || row >= pattern.dependents) continue;
+    earliest[i - pattern.inner()] = std::min(earliest[i - pattern.inner()], row_place[row]);
+  }
+  interface_.resize(pattern.interface);
+  std::iota(interface_.begin(), interface_.end(), 0);
+  std::ranges::sort(interface_, {}, [&](int i) { return std::pair(earliest[i], i); });
+  for (int panel = 0; panel < std::min(panels_, kMostResponses); ++panel) {
+    Response& response = responses_.emplace_back();
+    response.first = panel_start(panel);
+    std::vector<int> inputs;
+    for (const int i : std::span(interface_).subspan(response.first)) {
+      inputs.push_back(pattern.inner() + i);
+      response.outputs.push_back(inputs.back() + pattern.interface);
+    }
+    response.outputs.insert(response.outputs.end(), pattern.exported.begin(),
+                            pattern.exported.end());
+    response.steps = solution_.restricted(inputs, response.outputs);
   }
 }
 
@@ -118,7 +150,7 @@ std::array<double, kLanes> StageProgram::factor(const Lanes* block, Lanes* numbe
     const int size = length(rows_);
     const int* columns = columns_.data();
     const FactorRow* rows = rows_.data();
-    Lanes* factors = numbers + factors_;
+    Lanes* factors = numbers + at_.factors;
     Lanes* upper_size = work + size;
     Vec4 worst{};
     for (int k = 0; k < size; ++k) {
@@ -150,40 +182,35 @@ std::array<double, kLanes> StageProgram::factor(const Lanes* block, Lanes* numbe
   return growth;
 }
 
-template <int Width, bool HasRightSide>
-void StageProgram::run(const Lanes* numbers, Lanes* work) const {
-  vectorized([this, numbers, work] {
-    const Term* term = terms_.data();
-    const Lanes* const factors = numbers;
-    Lanes* const rows = work;
-    const int right_side = right_side_;
-    for (const Step step : steps_) {
-      Vec4 sums[Width];
-      if (HasRightSide || step.start < right_side) {
-        for (int w = 0; w < Width; ++w) sums[w] = rows[step.start * Width + w].v;
-      } else {
-        for (int w = 0; w < Width; ++w) sums[w] = Vec4{};
+// Column j of the Schur complement is the force that answers a unit value of interface unknown j.
+void StageProgram::condense(Lanes* numbers, std::vector<Lanes>& work) const {
+  const int size = length(interface_);
+  for (int panel = 0; panel < panels_; ++panel) {
+    const Response& response = responses_[std::min(panel, length(responses_) - 1)];
+    const int first = panel_start(panel);
+    const int width = panel_start(panel + 1) - first;
+    grow(work, static_cast<std::size_t>(response.steps.rows) * width);
+    Lanes* rows = work.data();
+    vectorized([&] {
+      for (int k = 0; k < (1 + size - response.first) * width; ++k) rows[k].v = Vec4{};
+      for (int j = 0; j < width; ++j)
+        rows[(1 + first + j - response.first) * width + j].v = splat4(1);
+      response.steps.run(numbers, rows, width);
+      const int* columns = interface_.data() + first;
+      const int* output = response.outputs.data() + (first - response.first);
+      for (int i = first; i < size; ++i) {
+        const Lanes* forces = rows + *output++ * width;
+        for (int j = 0; j < std::min(width, i - first + 1); ++j) {
+          const auto [column, row] = std::minmax(interface_[i], columns[j]);
+          numbers[at_.schur + row * (row + 1) / 2 + column].v = forces[j].v;
+        }
       }
-      for (const Term* end = term + step.terms; term != end; ++term) {
-        const Vec4 factor = factors[term->number].v;
-        const Lanes* source = rows + term->source * Width;
-        for (int w = 0; w < Width; ++w) sums[w] -= factor * source[w].v;
+      for (int to = at_.transfer; to < at_.exported; to += size) {
+        const Lanes* slopes = rows + *output++ * width;
+        for (int j = 0; j < width; ++j) numbers[to + columns[j]].v = slopes[j].v;
       }
-      const Vec4 scale = factors[step.scale].v;
-      Lanes* target = rows + step.target * Width;
-      for (int w = 0; w < Width; ++w) target[w].v = sums[w] * scale;
-    }
-  });
+    });
+  }
 }
-
-void StageProgram::respond(const Lanes* numbers, Lanes* work, int width) const {
-  using Self = StageProgram;
-  static constexpr void (Self::* kKernels[kWidest])(const Lanes*, Lanes*) const = {
-      &Self::run<1, false>, &Self::run<2, false>, &Self::run<3, false>, &Self::run<4, false>,
-      &Self::run<5, false>, &Self::run<6, false>, &Self::run<7, false>, &Self::run<8, false>};
-  (this->*kKernels[width - 1])(numbers, work);
-}
-
-void StageProgram::solve(const Lanes* numbers, Lanes* work) const { run<1, true>(numbers, work); }
 
 }  // namespace dynopt::kkt

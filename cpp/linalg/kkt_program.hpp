@@ -3,18 +3,11 @@
 
 #include <array>
 
-#include "base/simd.hpp"
 #include "linalg/kkt_stages.hpp"
+#include "linalg/kkt_steps.hpp"
 #include "linalg/markowitz.hpp"
 
 namespace dynopt::kkt {
-
-constexpr int kLanes = 4;
-
-/// One number of each of four stages.
-struct alignas(32) Lanes {
-  Vec4 v;
-};
 
 /// Where the numbers of a stage lie, after its couplings.
 struct Offsets {
@@ -30,46 +23,45 @@ struct Offsets {
 /// A pivot order for the square block, and the sparse substitutions that follow from it.
 class StageProgram {
  public:
-  static constexpr int kWidest = 8;
-
   StageProgram(const StagePattern& pattern, const std::vector<Pivot>& pivots);
 
   /// How many numbers a stage needs.
-  [[nodiscard]] int size() const { return factors_ + length(columns_); }
+  [[nodiscard]] int size() const { return at_.factors + length(columns_); }
 
   /// Factors `block` into `numbers`, with one item of `work` for each of its rows and columns.
   /// Returns each lane's growth, |L||U| over |A| in the worst row; it is huge for a singular block.
   std::array<double, kLanes> factor(const Lanes* block, Lanes* numbers, Lanes* work) const;
 
-  /// `work` has a row for each of the stage's unknowns, and then one for each force on the
-  /// interface. Given the interface's rows, this finds the others. There are `width` columns, and
-  /// no right-hand side.
-  void respond(const Lanes* numbers, Lanes* work, int width) const;
+  /// Fills in the Schur complement and the transfer matrix.
+  void condense(Lanes* numbers, std::vector<Lanes>& work) const;
 
-  /// The same for one column. The inner unknowns' right-hand side follows in `work`, then a zero.
-  void solve(const Lanes* numbers, Lanes* work) const;
+  /// `work` holds the stage's unknowns, the forces on its interface, the inner unknowns' right-hand
+  /// side, and a zero. Given the interface's unknowns, this finds the others and the forces.
+  void solve(const Lanes* numbers, Lanes* work) const { solution_.run(numbers, work, 1); }
 
  private:
-  struct Term {
-    int number, source;
-  };
-  /// work[target] = (work[start] - the sum of the terms) * numbers[scale].
-  struct Step {
-    int target, start, scale, terms;
+  /// What answers the interface's unknowns from `first` on, in the order of `interface_`: the
+  /// forces on those same unknowns, and then the exported variables.
+  struct Response {
+    int first;
+    StepList steps;
+    std::vector<int> outputs;
   };
   struct FactorRow {
     int first, diagonal, end;  // in `columns_`: L, the pivot's reciprocal, and the unit triangle U
   };
   void write_steps(const StagePattern& pattern, const std::vector<Pivot>& pivots);
-  template <int Width, bool HasRightSide>
-  void run(const Lanes* numbers, Lanes* work) const;
+  void write_responses(const StagePattern& pattern, std::span<const int> row_place);
+  [[nodiscard]] int panel_start(int panel) const { return length(interface_) * panel / panels_; }
 
-  int factors_, right_side_;
+  Offsets at_;
+  int panels_;
   std::vector<FactorRow> rows_;
   std::vector<int> columns_;  // in pivot order
   Buckets<Term> block_rows_;  // entry of the block, and column in pivot order
-  std::vector<Step> steps_;
-  std::vector<Term> terms_;
+  StepList solution_;
+  std::vector<int> interface_;
+  std::vector<Response> responses_;
 };
 
 }  // namespace dynopt::kkt

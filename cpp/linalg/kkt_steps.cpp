@@ -1,0 +1,123 @@
+#include "linalg/kkt_steps.hpp"
+
+#include <utility>
+
+#include "linalg/kkt_buckets.hpp"
+
+namespace dynopt::kkt {
+namespace {
+
+template <int Width>
+void run_steps(const StepList& list, const Lanes* numbers, Lanes* work) {
+  vectorized([&list, numbers, work] {
+    const Term* term = list.terms.data();
+    const Lanes* const factors = numbers;
+    Lanes* const rows = work;
+    for (const Step step : list.steps) {
+      Vec4 sums[Width];
+      const Lanes* start = rows + std::ptrdiff_t{step.start} * Width;
+      for (int w = 0; w < Width; ++w) sums[w] = start[w].v;
+      for (const Term* end = term + step.terms; term != end; ++term) {
+        const Vec4 factor = factors[term->number].v;
+        const Lanes* source = rows + std::ptrdiff_t{term->source} * Width;
+        for (int w = 0; w < Width; ++w) sums[w] -= factor * source[w].v;
+      }
+      const Vec4 scale = factors[step.scale].v;
+      Lanes* target = rows + std::ptrdiff_t{step.target} * Width;
+      for (int w = 0; w < Width; ++w) target[w].v = sums[w] * scale;
+    }
+  });
+}
+
+// Every value that is not zero, under a number of its own. Value 0 is zero and the inputs follow.
+// The operands of a computed value are its start, with the scale for a number, and then its terms.
+struct Values {
+  Values(const StepList& list, std::span<const int> inputs) : in_row(list.rows) {
+    operands.close();
+    for (const int row : inputs) {
+      in_row[row] = operands.size();
+      operands.close();
+    }
+    given = operands.size();
+    const Term* next = list.terms.data();
+    for (const Step step : list.steps) {
+      const std::span<const Term> terms(std::exchange(next, next + step.terms), step.terms);
+      bool nonzero = in_row[step.start] != 0;
+      for (const Term term : terms) nonzero |= in_row[term.source] != 0;
+      if (nonzero) {
+        operands.push({step.scale, in_row[step.start]});
+        for (const Term term : terms) {
+          if (in_row[term.source] != 0) operands.push({term.number, in_row[term.source]});
+        }
+        operands.close();
+      }
+      in_row[step.target] = nonzero ? operands.size() - 1 : 0;
+    }
+  }
+
+  Buckets<Term> operands;
+  std::vector<int> in_row;  // at the end
+  int given;
+};
+
+// The computed values that the outputs need, each after its operands. Counts their uses.
+std::vector<int> depth_first(const Values& values, std::span<const int> outputs,
+                             std::vector<int>& uses) {
+  std::vector<int> order;
+  std::vector<std::pair<int, int>> path;  // a value, and how many of its operands are done
+  const auto visit = [&](int value) {
+    if (uses[value]++ == 0 && value >= values.given) path.emplace_back(value, 0);
+  };
+  for (const int output : outputs) {
+    visit(values.in_row[output]);
+    while (!path.empty()) {
+      const int value = path.back().first;
+      const int operand = path.back().second++;
+      if (operand < length(values.operands[value])) {
+        visit(values.operands[value][operand].source);
+      } else {
+        order.push_back(value);
+        path.pop_back();
+      }
+    }
+  }
+  return order;
+}
+
+}  // namespace
+
+void StepList::run(const Lanes* numbers, Lanes* work, int width) const {
+  static constexpr decltype(&run_steps<1>) kKernels[kWidest] = {
+      run_steps<1>, run_steps<2>, run_steps<3>, run_steps<4>,
+      run_steps<5>, run_steps<6>, run_steps<7>, run_steps<8>};
+  kKernels[width - 1](*this, numbers, work);
+}
+
+StepList StepList::restricted(std::span<const int> inputs, std::span<int> outputs) const {
+  const Values values(*this, inputs);
+  std::vector<int> uses(values.operands.size()), row_of(uses.size()), free_rows;
+  const std::vector<int> order = depth_first(values, outputs, uses);
+  std::iota(row_of.begin(), row_of.begin() + values.given, 0);
+  StepList list;
+  list.rows = values.given;
+  list.steps.reserve(order.size());
+  list.terms.reserve(values.operands.items().size());
+  const auto read = [&](int value) {
+    if (--uses[value] == 0 && value >= values.given) free_rows.push_back(row_of[value]);
+    return row_of[value];
+  };
+  for (const int value : order) {
+    const std::span<const Term> operands = values.operands[value];
+    const int start = read(operands[0].source);
+    for (const Term term : operands.subspan(1))
+      list.terms.push_back({term.number, read(term.source)});
+    if (free_rows.empty()) free_rows.push_back(list.rows++);
+    row_of[value] = free_rows.back();
+    free_rows.pop_back();
+    list.steps.push_back({row_of[value], start, operands[0].number, length(operands) - 1});
+  }
+  for (int& output : outputs) output = row_of[values.in_row[output]];
+  return list;
+}
+
+}  // namespace dynopt::kkt
