@@ -11,8 +11,10 @@ import numpy as np
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.mesh.estimate import as_whole
 from dynopt_cpp.mesh.trial import Trial
+from dynopt_cpp.model.statement import Model
 
 _WIDESPREAD = 0.02  # of the horizon
+_STALL = 6  # meshes; a layer much thinner than its element takes several to be found
 _REGRETTED = 0.1  # of the accuracy; a missing arc costs the objective far less than the states
 
 
@@ -37,12 +39,15 @@ class Verdict:
         return float(self.local.max() * self.growth)
 
     @property
-    def stalls(self) -> int:
-        """How many meshes in a row, though finer all over, have not halved the error."""
-        errors, count = [*self.history, self.error], 0
-        while count + 1 < len(errors) and errors[-1 - count] > 0.5 * min(errors[: -1 - count]):
-            count += 1
-        return count // 2
+    def has_stalled(self) -> bool:
+        """Whether the last few meshes have together not halved the error."""
+        errors = [*self.history, self.error]
+        return len(errors) > _STALL and min(errors[-_STALL:]) > 0.5 * min(errors[:-_STALL])
+
+    def scaled_to(self, error: float) -> "Verdict":
+        """The verdict with that error of the whole."""
+        local = np.maximum(self.local, 1e-6 * error + 1e-300)
+        return replace(self, local=local, growth=error / local.max())
 
     def raised(self, measured: Floats) -> "Verdict":
         """The verdict in the light of the states' errors as measured, up to each element."""
@@ -52,26 +57,27 @@ class Verdict:
         gains = np.diff(np.maximum.accumulate(measured), prepend=0.0)
         if gains.max() > max(0.2 * error, 2 * self.error):  # the estimate missed something there
             return replace(self, local=np.maximum(self.local, as_whole(gains) / self.growth))
-        local = np.maximum(self.local, 1e-6 * error)
-        return replace(self, local=local, growth=error / local.max())
+        return self.scaled_to(error)
+
+
+def _has_choice(model: Model) -> bool:
+    """Whether the equations and conditions may leave the solution open."""
+    return len(model.controls) > 0 or (len(model.parameters) > 0 and model.objective is not None)
 
 
 def judge(trial: Trial, earlier: Verdict | None, accuracy: float, tol: float) -> Verdict:
     """The verdict on a trial, given that on the one it was refined from."""
-    local, growth, history = np.maximum(trial.errors, trial.roughness), 1.0, ()
+    local, growth = np.maximum(trial.errors, trial.roughness), 1.0
+    history = () if earlier is None else (*earlier.history, earlier.error)
     if earlier is not None:
         states, objective = trial.distance(earlier.trial)
-        has_choice = len(trial.model.controls) > 0 or (
-            len(trial.model.parameters) > 0 and trial.model.objective is not None
-        )
         # States that differ at no cost are all optimal, as far as the solver can tell.
-        if not (has_choice and objective <= max(10 * tol, 0.1 * accuracy)):
+        if not (_has_choice(trial.model) and objective <= max(10 * tol, 0.1 * accuracy)):
             growth = max(1.0, max(states, objective) / max(earlier.local.max(), 1e-3 * accuracy))
         elif _is_undetermined(trial, earlier.trial, accuracy):
             local = trial.errors
-        history = (*earlier.history, earlier.error)
 
-    regrets = trial.regrets / _REGRETTED
+    regrets = trial.regrets.max(axis=0) / _REGRETTED
     regret, others = regrets.max(), max(accuracy, local.max())
     persists = earlier is not None and trial.regrets.max() > 0.5 * earlier.trial.regrets.max()
     refuted = regret > 100 * others or (regret > others and persists)

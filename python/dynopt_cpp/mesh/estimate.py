@@ -19,6 +19,7 @@ from dynopt_cpp.results.piecewise import Piecewise, lagrange
 from dynopt_cpp.transcription.element import Basis
 
 _RELAXATION = 0.1  # the share of an element over which a residual builds up an error
+_QUICKEST = 1e3  # a state that follows a control faster, per horizon, is as exact as a control
 _UNDEFINED = 1e-2  # where the model is not finite, this share of the states' change is in doubt
 
 
@@ -51,7 +52,7 @@ def weights_of(model: Model, found: Residuals, pointwise: bool) -> Weights:
     controls = np.tile(shares, (len(model.controls), 1))
     for here, rows, columns, slopes in found.control_terms:
         np.maximum.at(controls[:, here], columns, slopes * weights[rows, here])
-    return Weights(weights, np.minimum(controls, 1 / _RELAXATION))
+    return Weights(weights, np.minimum(controls, np.minimum(_QUICKEST * shares, 1 / _RELAXATION)))
 
 
 def state_errors(model: Model, found: Residuals, weights: Weights, sizes: Floats) -> Floats:

@@ -25,6 +25,7 @@ from dynopt_cpp.transcription.regime import Regime
 SINGULAR = -1  # in place of a limit
 _PASSAGE = 2  # this many elements off all limits may be just the passage from one to another
 _NEAR_LIMIT = 1e-3  # an element's constant value this near a limit is on it
+_STRAY = 1e-2  # the furthest that constant controls let a state stray from a limit that holds
 _TOGETHER = 1e-6  # junctions of two controls that are this close are one
 
 
@@ -36,7 +37,11 @@ class Arcs:
     size: float
     limits: Ints
     cuts: Floats
-    implied: Bools  # by arc and indirect limit: the arc's own limit keeps it active
+    implied: Bools  # by arc and each of the control's limits: the arc's own limit keeps it active
+
+    def limits_at(self, positions: Floats) -> Ints:
+        """The limit that holds at each position."""
+        return self.limits[np.searchsorted(self.cuts, positions)]
 
 
 @dataclass(frozen=True)
@@ -51,17 +56,13 @@ class Plan:
         """The plan that only lowers the controls' degree."""
         one = np.array([SINGULAR])
         arcs = (
-            Arcs(a, 1.0, one, np.zeros(0), np.zeros((1, len(a.indirect)), bool)) for a in controls
+            Arcs(a, 1.0, one, np.zeros(0), np.zeros((1, len(a.limits)), bool)) for a in controls
         )
         return Plan(tuple(arcs), degree)
 
     def cuts(self) -> Floats:
         """All the positions between arcs."""
         return np.unique(np.concatenate([arcs.cuts for arcs in self.arcs]))
-
-    def has_singular_junction(self) -> bool:
-        """Whether a singular arc meets another arc."""
-        return any(len(arcs.cuts) and SINGULAR in arcs.limits for arcs in self.arcs)
 
     def regime(self, model: Model, points: int, anchors: Floats) -> Regime:
         """The plan for a program. Cuts that lie on anchors stay there."""
@@ -71,23 +72,26 @@ class Plan:
         count = 2 * (first + len(model.controls)) + len(model.path_statements)
         held, entered, waived = np.zeros((3, len(edges) - 1, count), bool)
         degrees = np.full((len(held), len(model.controls)), points - 1)
+        entry_degrees = degrees.copy()
         curves, sizes = np.zeros(len(cuts), int), np.ones(len(cuts))
         moves = distances(cuts, anchors) > SAME
         for arcs in self.arcs:
             holders = np.searchsorted(arcs.cuts, edges[:-1], "right")
             limits = arcs.limits[holders]
-            waived[:, numbers[arcs.affine.indirect]] |= arcs.implied[holders]
+            waived[:, numbers[arcs.affine.limits]] |= arcs.implied[holders]
             on = np.flatnonzero(limits != SINGULAR)
             held[on, numbers[limits[on]]] = True
             degrees[limits == SINGULAR, arcs.affine.control] = self.degree
             own = np.searchsorted(cuts, arcs.cuts)
             curves[own], sizes[own] = first + arcs.affine.control, arcs.size
             # A junction is where a state reaches its limit, or the polynomial would overshoot it.
-            enters = np.isin(arcs.limits[1:], arcs.affine.indirect) & moves[own]
-            entered[own[enters] + 1, numbers[arcs.limits[1:][enters]]] = True
-        return Regime(
-            edges, held, entered, waived & ~held, degrees, cuts[moves], curves[moves], sizes[moves]
-        )
+            # It must arrive along a tangent for each order above one, which a lower degree ensures.
+            orders = arcs.affine.orders_of(arcs.limits[1:]) * moves[own]
+            entered[own[orders > 0] + 1, numbers[arcs.limits[1:][orders > 0]]] = True
+            entry_degrees[own[orders > 1] + 1, arcs.affine.control] = points - orders[orders > 1]
+        entry_degrees = np.clip(entry_degrees, 0, degrees)
+        junctions = cuts[moves], curves[moves], sizes[moves]
+        return Regime(edges, held, entered, waived & ~held, degrees, entry_degrees, *junctions)
 
     def moved(self, old: Floats, new: Floats) -> "Plan":
         """The plan after the mesh points `old`, its cuts among them, have moved to `new`."""
@@ -95,20 +99,36 @@ class Plan:
         return replace(self, arcs=arcs)
 
     def corrected(self, read: "Plan", positions: Floats) -> "Plan | None":
-        """If a singular arc has strayed over a junction and imitates its neighbour, the plan `read`.
+        """The plan `read` from this one's solution, if a control rests on a limit in a singular arc.
 
-        That costs nothing, so the solve has no reason to put the junction back.
+        Imitating a neighbouring arc costs a singular one nothing, so its junctions may stray.
         """
-        strayed = False
+        middles = (positions[:-1] + positions[1:]) / 2
         for ours, theirs in zip(self.arcs, read.arcs, strict=True):
-            if not np.array_equal(ours.limits, theirs.limits):
-                return None
-            elements = [
-                np.interp(a.cuts, positions, np.arange(len(positions))) for a in (ours, theirs)
-            ]
-            inward = np.where(ours.limits[1:] == SINGULAR, 1, -1 * (ours.limits[:-1] == SINGULAR))
-            strayed |= bool((inward * (elements[1] - elements[0]) > 0.6).any())
-        return read if strayed else None
+            if (
+                (ours.limits_at(middles) == SINGULAR) & (theirs.limits_at(middles) != SINGULAR)
+            ).any():
+                return read
+        return None
+
+    def loosened(self, positions: Floats, regrets: Floats) -> tuple["Plan", Bools]:
+        """The plan without the limits that are regretted most, and the elements that this frees.
+
+        `regrets` is by control and element.
+        """
+        middles = (positions[:-1] + positions[1:]) / 2
+        freed, loose = np.zeros(len(middles), bool), []
+        for arcs, own in zip(self.arcs, regrets, strict=True):
+            holders = np.searchsorted(arcs.cuts, middles)
+            wrong = np.bincount(holders, own > 0.1 * regrets.max(), len(arcs.limits)) > 0
+            freed |= wrong[holders]
+            limits = np.where(wrong, SINGULAR, arcs.limits)
+            stays = np.diff(limits, prepend=SINGULAR - 1) != 0
+            implied = (arcs.implied & ~wrong[:, None])[stays]
+            loose.append(
+                replace(arcs, limits=limits[stays], cuts=arcs.cuts[stays[1:]], implied=implied)
+            )
+        return replace(self, arcs=tuple(loose)), freed
 
     def released(self, before: "Plan", anchors: Floats) -> "Plan | None":
         """If junctions went as far from `before` as they could, the plan from which to go on.
@@ -168,7 +188,14 @@ class Survey:
         labels = np.full(len(self.times) - 1, SINGULAR)
         for limit in affine.indirect.tolist():
             room = self.room[limit].max(axis=1) if exact else self.room[limit].min(axis=1)
-            labels[room <= ON_LIMIT / (1000 if exact else 10)] = limit
+            touches = np.flatnonzero(room <= ON_LIMIT / (1000 if exact else 10))
+            labels[touches] = limit
+            # A constant control cannot keep to a curved limit, and misses it in some elements.
+            strays = self.room[limit].max(axis=1)
+            for k in np.flatnonzero(np.diff(touches) > 1).tolist() if not exact else ():
+                gap = slice(touches[k] + 1, touches[k + 1])
+                if strays[gap].max() <= min(3 * np.median(strays[touches]), _STRAY):
+                    labels[gap] = limit
         own = Limits.of(self.model).is_control_bound
         for limit in affine.direct[::-1].tolist():
             room = (
@@ -183,14 +210,14 @@ class Survey:
         return [(int(labels[a]), a, b) for a, b in pairwise([*firsts, len(labels)])]
 
     def _implied(self, affine: Affine, limits: Ints, cuts: Floats) -> Bools:
-        """Which state limits are active all along each arc on which a direct limit is."""
-        implied = np.zeros((len(limits), len(affine.indirect)), bool)
+        """Which other limits are active all along each arc on which a direct limit is."""
+        implied = np.zeros((len(limits), len(affine.limits)), bool)
         edges = np.concatenate([[0.0], cuts, self.anchors[-1:]])
-        for k, limit in enumerate(limits.tolist() if len(affine.indirect) else ()):
+        for k, limit in enumerate(limits.tolist()):
             first, end = np.searchsorted(self.positions, edges[k : k + 2])
-            room = self.room[affine.indirect, first : end - (end - first > 1)]
+            room = self.room[affine.limits, first : end - (end - first > 1)]
             if limit in affine.direct and room.size:
-                implied[k] = room.max(axis=(1, 2)) <= ON_LIMIT / 10
+                implied[k] = (room.max(axis=(1, 2)) <= ON_LIMIT / 10) & (affine.limits != limit)
         return implied
 
     def _junction(
@@ -251,9 +278,10 @@ def regrets(
     lengths: Floats,
     scales: Floats,
 ) -> Floats:
-    """By element, what the objective might gain by leaving the limits that the plan holds.
+    """By control and element, what the objective might gain by leaving the limits that the plan holds.
 
-    A state limit's multiplier has impulses, so only its integral over an element counts.
+    A state limit's multiplier has impulses, so only its integral over an element counts. Of a
+    higher order it has their derivatives too, at an arc's ends, so those elements do not count.
     """
     limits, bounds, path = Limits.of(model), duals["bounds"], duals["path"]
     densities = np.concatenate([bounds.values, path.values])
@@ -261,13 +289,14 @@ def regrets(
     weights = np.linalg.solve(
         np.vander(bounds.nodes, increasing=True).T, 1 / np.arange(1.0, len(bounds.nodes) + 1)
     )
-    gains = np.zeros(len(lengths))
-    for arcs in plan.arcs:
-        held = arcs.limits[np.searchsorted(arcs.cuts, (positions[:-1] + positions[1:]) / 2)]
-        on = np.flatnonzero(held != SINGULAR)
+    gains = np.zeros((len(plan.arcs), len(lengths)))
+    for own, arcs in zip(gains, plan.arcs, strict=True):
+        held = arcs.limits_at((positions[:-1] + positions[1:]) / 2)
+        at_end = (np.diff(held, prepend=SINGULAR) != 0) | (np.diff(held, append=SINGULAR) != 0)
+        on = np.flatnonzero((held != SINGULAR) & ~(at_end & (arcs.affine.orders_of(held) > 1)))
         held = held[on]
         pull = densities[limits.rows[held], on] * (limits.signs * scales)[held, None]
         pointwise = np.maximum(pull @ spread.T, 0).mean(axis=1)
         overall = np.maximum(pull @ weights, 0)
-        gains[on] += np.where(limits.may_jump[held], pointwise, overall) * lengths[on]
+        own[on] = np.where(limits.may_jump[held], pointwise, overall) * lengths[on]
     return np.nan_to_num(gains)

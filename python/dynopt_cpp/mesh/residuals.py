@@ -16,11 +16,10 @@ from dynopt_cpp.results.trajectory import Trajectory
 from dynopt_cpp.transcription.element import Basis
 from dynopt_cpp.transcription.guess import joined
 from dynopt_cpp.transcription.lifting import lifting
-from dynopt_cpp.transcription.restrictions import path_columns
+from dynopt_cpp.transcription.restrictions import LOOSE, path_columns
 
 # The kinds of term in a row: a rate, a state whose rate is in the row, and so on.
 RATE, OWN_STATE, OTHER, ALGEBRAIC, CONTROL = range(5)
-LOOSE = Kind.RATE | Kind.ALGEBRAIC | Kind.CONTROL | Kind.CONTROL_RATE  # what may jump
 
 
 @dataclass(frozen=True)

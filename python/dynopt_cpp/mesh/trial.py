@@ -106,9 +106,9 @@ class Trial:
 
     @cached_property
     def regrets(self) -> Floats:
-        """Of the objective, for holding a limit that it would gain by leaving."""
+        """Of the objective, by control, for holding a limit that it would gain by leaving."""
         if self.plan is None or self.model.objective is None:
-            return np.zeros(len(self.positions) - 1)
+            return np.zeros((1, len(self.positions) - 1))
         lengths, scales = self._residuals.lengths, self._slacks[1]
         gains = regrets(
             self.model, self.plan, self.positions, self.solution._duals, lengths, scales

@@ -10,6 +10,7 @@ ON_LIMIT = 1e-4  # of the size of what is limited
 _ON_STATE_BOUND = 1e-6  # a state meets its bound along a tangent, so it is near it for long
 _STEP = 1e-3  # of a control's range: a smaller change between constant pieces is no jump
 _JUMP = 1e-2  # the same between polynomials
+_BLURRED = 1e-3  # of the horizon: events this close may be one switch
 
 Arc = tuple[str, float, float]
 
@@ -77,11 +78,9 @@ def bound_arcs(trajectory: Trajectory, name: str, component: int) -> list[Arc]:
     values = curve.values[0] @ lagrange(curve.nodes, places).T
     if not np.isfinite(values).all():
         return []
-    size = max(np.ptp(values), 1e-2 * np.abs(values).max())
     limits = {"lower": entry.lower[component], "upper": entry.upper[component]}
-    if np.isfinite(width := limits["upper"] - limits["lower"]):
-        size = max(size, min(1e-2 * width, 1e-2))
-    near = (_ON_STATE_BOUND if entry.kind == "state" else ON_LIMIT) * (size or 1.0)
+    size = _size(values, limits["upper"] - limits["lower"])
+    near = (_ON_STATE_BOUND if entry.kind == "state" else ON_LIMIT) * size
     arcs = [
         (side, snapped(curve.mesh, start), snapped(curve.mesh, end))
         for side, sign in (("lower", 1), ("upper", -1))
@@ -126,20 +125,51 @@ def switch_times(
 
 def _switches(trajectory: Trajectory, name: str, component: int) -> Floats:
     entry, curves = trajectory.entries[name], trajectory.curves
-    lasts = np.diff(curves.mesh) > 1e-9 * np.ptp(curves.mesh)
+    lasts = np.diff(curves.mesh) > 1e-12 * np.ptp(curves.mesh)
     if not lasts.any():
         return np.zeros(0)
-    ends = curves.mesh[1:][lasts]
-    values = curves.values[entry.rows.start + component, lasts]
-    values = values @ lagrange(curves.nodes, [0.0, 0.5, 1.0]).T
-    stepwise = _is_stepwise(values)
-    values = np.clip(values, entry.lower[component], entry.upper[component])
+    mesh = np.append(curves.mesh[0], curves.mesh[1:][lasts])
+    curve = Piecewise(mesh, curves.nodes, curves.values[None, entry.rows.start + component, lasts])
+    lower, upper = entry.lower[component], entry.upper[component]
+    values = np.clip(curve.values[0] @ lagrange(curve.nodes, [0.0, 0.5, 1.0]).T, lower, upper)
+    stepwise, size = _is_stepwise(curve.values[0]), _size(values, upper - lower)
     steps, changes = np.abs(values[1:, 0] - values[:-1, -1]), np.ptp(values, axis=1)
-    least = (_STEP if stepwise else _JUMP) * max(np.ptp(values), 1e-3 * np.abs(values).max())
-    jumps = np.flatnonzero((steps > least) & (2 * steps > changes[:-1] + changes[1:]))
+    sudden = (steps > (_STEP if stepwise else _JUMP) * size) & (
+        2 * steps > changes[:-1] + changes[1:]
+    )
+    jumps = np.flatnonzero(sudden)
     edges = np.array([t for _, *period in bound_arcs(trajectory, name, component) for t in period])
-    edges = edges[(edges > curves.mesh[0]) & (edges < curves.mesh[-1])]
+    edges = edges[(edges > mesh[0]) & (edges < mesh[-1])]
     if not stepwise:  # an edge inside a piece accounts for the steps at both its ends
-        holders = np.searchsorted(ends, edges[~np.isin(edges, ends)])
+        holders = np.searchsorted(mesh, edges[~np.isin(edges, mesh)]) - 1
         jumps = np.setdiff1d(jumps, np.append(holders, holders - 1))
-    return np.append(edges, ends[jumps])
+    steep = (np.diff(mesh) < _BLURRED / 30 * np.ptp(mesh)) & (changes > 10 * _JUMP * size)
+    steep &= np.minimum(mesh[1:] - mesh[0], mesh[-1] - mesh[1:]) > _BLURRED * np.ptp(mesh)
+    return _sharpened(np.unique(np.r_[edges, mesh[jumps + 1], mesh[1:][steep]]), curve)
+
+
+def _sharpened(times: Floats, curve: Piecewise) -> Floats:
+    """One time for each switch that is blurred over several short pieces."""
+    mesh, levels, found = curve.mesh, means(curve)[0], []
+    width = _BLURRED * np.ptp(mesh)
+    for group in np.split(times, np.flatnonzero(np.diff(times) > width) + 1):
+        if len(group) < 2 or np.ptp(group) > 5 * width:
+            found += group.tolist()
+            continue
+        first = max(int(np.searchsorted(mesh, group[0], "right")) - 1, 1)
+        end = min(int(np.searchsorted(mesh, group[-1])), len(levels) - 1)
+        before, after, spread = levels[first - 1], levels[end], np.ptp(levels[first - 1 : end + 1])
+        if spread < 5 * _JUMP * np.ptp(levels):  # a kink
+            found.append(group[len(group) // 2])
+        elif abs(after - before) < 0.3 * spread or end - first < 2:  # a pulse, or a short arc
+            found += [group[0], group[-1]]
+        else:
+            time = step_time(mesh[first : end + 1], levels[first:end], before, after)
+            found.append(snapped(mesh, min(max(time, group[0]), group[-1])))
+    return np.array(found)
+
+
+def _size(values: Floats, width: float) -> float:
+    """The range of a curve or, if it hardly moves, a small share of its level or of its bounds."""
+    allowed = min(width, 1.0) if np.isfinite(width) else 0.0
+    return float(max(np.ptp(values), 1e-2 * np.abs(values).max(), 1e-2 * allowed)) or 1.0

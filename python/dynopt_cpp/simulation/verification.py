@@ -21,7 +21,7 @@ from dynopt_cpp.simulation.integrators import Radau
 from dynopt_cpp.simulation.replay import replay
 from dynopt_cpp.transcription.element import Basis, basis_of
 
-_GROWTH = 20.0  # a segment ends where the dynamics have amplified a disturbance this much
+_GROWTH = 50.0  # a segment ends where the dynamics have amplified a disturbance this much
 _MOST_SEGMENTS = 2000
 _PLACES = np.array([0.15, 0.4, 0.65, 0.85, 1.0])  # in each piece, at which the states are compared
 

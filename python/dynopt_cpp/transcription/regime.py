@@ -26,6 +26,7 @@ class Regime:
     entered: Bools  # by arc and limit: at the arc's start too
     waived: Bools  # by arc and limit: a held one keeps it active, so it would only be in the way
     degrees: Ints  # by arc and control: the highest degree in each element
+    entry_degrees: Ints  # the same in an arc's first element
     junctions: Floats
     junction_curves: Ints
     junction_sizes: Floats

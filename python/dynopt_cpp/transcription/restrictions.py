@@ -11,6 +11,8 @@ from dynopt_cpp.transcription.element import Kernel
 from dynopt_cpp.transcription.layout import Layout
 from dynopt_cpp.transcription.regime import Regime
 
+LOOSE = Kind.RATE | Kind.ALGEBRAIC | Kind.CONTROL | Kind.CONTROL_RATE  # what may jump
+
 
 def path_columns(model: Model, phase: int) -> list[int]:
     """Where a stage's path constraints lie among `model.path_statements`."""
@@ -30,7 +32,11 @@ def ties(layout: Layout, regime: Regime | None) -> tuple[Ints, Ints, Floats]:
     columns, basis = layout.element.columns, layout.element.basis
     if regime is None:
         return np.zeros((0, basis.points), int), np.zeros(0, int), np.zeros((0, basis.points))
-    degrees = regime.degrees[:, columns.pointwise][regime.arcs_of(layout.motion.positions)]
+    arcs = regime.arcs_of(layout.motion.positions)
+    first = np.diff(arcs, prepend=-1)[:, None] > 0
+    degrees = np.where(first, regime.entry_degrees[arcs], regime.degrees[arcs])[
+        :, columns.pointwise
+    ]
     elements, controls, orders = np.nonzero(degrees[..., None] < np.arange(basis.points))
     polynomials = np.polynomial.legendre.legvander(2 * basis.nodes[1:] - 1, basis.points - 1)
     unknowns = layout.table[elements[:, None], columns.controls.T[controls]]
@@ -61,13 +67,19 @@ def hold_bounds(layout: Layout, regime: Regime, lower: Floats, upper: Floats) ->
     for side, (own, other) in enumerate(((lower, upper), (upper, lower))):
         limits = slice(side * len(places), (side + 1) * len(places))
         elements, curves = np.nonzero(regime.held[arcs, limits])
+        if not len(columns.pointwise):  # one value in an element can hold a state at one point only
+            inside = table[elements[:, None], places[curves, :-1]][curves < determined]
+            own[inside] = (-np.inf, np.inf)[side]
         entered, states = np.nonzero(regime.entered[:, limits])
         chosen = np.append(
             table[elements[:, None], places[curves]], table[firsts[entered], columns.start[states]]
         )
         chosen = chosen[np.isfinite(own[chosen])]  # an end value is left to its condition
         other[chosen] = own[chosen]
-        elements, states = np.nonzero(regime.waived[arcs, limits])
+        elements, curves = np.nonzero(regime.waived[arcs, limits])
+        is_state = curves < len(columns.start)
+        own[table[elements[:, None], places[curves]][~is_state]] = (-np.inf, np.inf)[side]
+        elements, states = elements[is_state], curves[is_state]
         ends = table[elements, columns.end[states]]
         last = ends[np.diff(arcs, append=-1)[elements] != 0]
         kept = own[last]
@@ -93,9 +105,15 @@ def hold_path(
         for marks in (regime.held, regime.waived)
     )
     ends = np.diff(arcs, append=-1) != 0
+    of_states = model.graph.kinds_of(model.phases[phase].path.nodes) & LOOSE == 0
+    if not len(layout.element.columns.pointwise):  # as with bounds
+        waived[:, :-1] |= held[:, :-1]
+        held[:, :-1] = False
     if layout.element.basis.radau:  # the last point of an element is the start of the next
         held[:-1, -1] |= regime.entered[:, limits][arcs[1:]] & ends[:-1, None]
-        waived[:-1, -1] |= waived[1:, 0]
-    waived[ends & (arcs > 0), -1] &= ~waived[ends & (arcs > 0), 0]
+        waived[:-1, -1] |= regime.waived[:, limits][arcs[1:]] & of_states
+    waived[ends & (arcs > 0), -1] &= ~(
+        regime.waived[:, limits][arcs[ends & (arcs > 0)]] & of_states
+    )
     lower[rows[held]] = upper[rows[held]] = 0.0
     lower[rows[waived]], upper[rows[waived]] = -np.inf, np.inf
