@@ -317,6 +317,13 @@ def test_a_failed_fit_warns_and_claims_no_errors():
     assert "unknown" in str(fit)
 
 
+def test_a_column_may_be_empty_or_absent_in_some_experiments():
+    empty, absent = RAGGED | {"B": [None] * 5}, {"t": RAGGED["t"], "B": RAGGED["B"]}
+    fit = dy.fit(reaction(), [empty, absent], {"A": "A", "B": "B"}, sigma=0.01)
+    assert fit.standard_errors["k"] == approx(0.028249, abs=1e-6)
+    assert [list(residuals) for residuals in fit.residuals] == [["A", "B"], ["B"]]
+
+
 def test_one_sample_leaves_nothing_for_sigma():
     fit = dy.fit(reaction(), {"t": [0.5], "A": [np.exp(-1)]})
     assert fit.parameters["k"] == approx(2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -110,13 +111,16 @@ def _constants(model: Model, common: Any, own: Any) -> dict[str, Floats]:
 
 def _compare(joint: Joint, solved: Solution, has_sigma: bool) -> list[Comparison]:
     comparisons, grid = [], sample_times(solved)
+    read = partial(evaluate, joint.constrained, solved._trajectory)
     for k, replica in enumerate(joint.replicas):
-        nodes, t, places = replica.samples()
-        values = evaluate(joint.constrained, solved._trajectory, nodes, np.append(t, grid))
-        times = replica.clock.own(grid)
-        for series, row, own in zip(replica.run.series, values, places, strict=True):
-            misses, curve = series.values - row[own], row[len(t) :].copy()
-            comparisons.append(Comparison(k, series, misses, has_sigma, times, curve))
+        all_series, times = replica.run.series, replica.clock.own(grid)
+        fitted = replica.observe(read, [replica.clock.shared(series.t) for series in all_series])
+        for series, values, curve in zip(
+            all_series, fitted, read(replica.observed, grid), strict=True
+        ):
+            comparisons.append(
+                Comparison(k, series, series.values - values, has_sigma, times, curve)
+            )
     return comparisons
 
 
@@ -157,10 +161,9 @@ def _with_statistics(bare: Fit, joint: Joint, solved: Solution) -> Fit:
     if linear is None or not np.isfinite(linear.output_slopes).all():
         note = "the model has no finite derivatives at the estimate, so there are no errors"
         return replace(bare, message=f"{bare.message}; {note}")
-    misses = np.concatenate([c.residuals / c.series.sigma for c in bare._comparisons])
-    data = np.concatenate([c.series.values / c.series.sigma for c in bare._comparisons])
-    found = uncertainty(linear, misses, float(np.linalg.norm(data)) or 1.0)
-    freedom, variance = len(misses) - found.rank, 1.0
+    found = uncertainty(linear)
+    samples = sum(len(c.residuals) for c in bare._comparisons)
+    freedom, variance = samples - found.rank, 1.0
     if bare.sigma is not None:
         variance = bare.sum_of_squares / freedom if freedom > 0 else np.nan
     unknowns = estimates(linear, found, variance)
@@ -180,7 +183,7 @@ def _with_statistics(bare: Fit, joint: Joint, solved: Solution) -> Fit:
     spread[spread == 0] = np.nan
     return replace(
         bare,
-        message="; ".join(notes) or f"fitted {len(misses)} samples",
+        message="; ".join(notes) or f"fitted {samples} samples",
         correlation=np.clip(found.covariance[:count, :count] / np.outer(spread, spread), -1, 1),
         degrees_of_freedom=freedom,
         sigma=None if bare.sigma is None else variance**0.5,

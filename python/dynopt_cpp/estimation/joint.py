@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,19 +44,17 @@ class Joint:
         self.problem = copy.copy(source)
         self.problem._record, self.problem._frozen = record, None
         self.constrained = self.problem._model
-        self._misfits = [
-            (int(replica.image([s.node])[0]), Misfit(replica.clock.shared(s.t), s.values, s.sigma))
-            for replica in self.replicas
-            for s in replica.run.series
-            if len(s.t)
-        ]
 
     def solve(self, arguments: dict[str, Any]) -> Solution:
         """Minimize the sum of squares, and again while its short form misses part of the solution."""
         record = self.problem._record
         arguments = arguments | {"guess": self._guess_from(arguments.get("guess"))}
         while True:
-            squares = [_sum_of_squares(record.scope, *misfit) for misfit in self._misfits]
+            squares = [
+                _sum_of_squares(record.scope, node, misfit)
+                for replica in self.replicas
+                for node, misfit in zip(replica.observed.tolist(), replica.misfits, strict=True)
+            ]
             record.objective = int(record.scope.graph.row_sums([squares])[0])
             record.version += 1
             solved = self.problem.solve(**arguments)
@@ -66,11 +65,10 @@ class Joint:
                 arguments["time_limit"] = max(0, arguments["time_limit"] - solved.stats["seconds"])
 
     def _release(self, trajectory: Trajectory) -> bool:
-        changed = False
-        for node, misfit in self._misfits:
-            if len(t := misfit.probes()):
-                (values,) = evaluate(self.constrained, trajectory, np.array([node]), t)
-                changed |= misfit.release(values)
+        changed, read = False, partial(evaluate, self.constrained, trajectory)
+        for replica in self.replicas:
+            values = replica.observe(read, [misfit.probes() for misfit in replica.misfits])
+            changed |= any(list(map(Misfit.release, replica.misfits, values)))
         return changed
 
     def _guess_from(self, earlier: Any) -> Any:

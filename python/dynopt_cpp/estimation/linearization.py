@@ -6,6 +6,7 @@ forward would lose them on unstable models (Bock, 1983).
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -14,6 +15,7 @@ from dynopt_cpp import _core
 from dynopt_cpp.arrays import Floats, Ints
 from dynopt_cpp.estimation.joint import Joint
 from dynopt_cpp.model.statement import Model
+from dynopt_cpp.results.evaluation import evaluate
 from dynopt_cpp.results.piecewise import Piecewise
 from dynopt_cpp.results.sensitivity import chain_rule
 from dynopt_cpp.results.trajectory import Trajectory
@@ -35,7 +37,9 @@ class Linearization:
     `slack + limit_slopes @ z >= 0`; it bounds the unknown `limit_owners`, or is a constraint (-1).
     """
 
-    output_slopes: Floats  # of each sample over its sigma
+    output_slopes: Floats  # of each term of the sum of squares, over its sigma
+    residuals: Floats  # data minus model, likewise
+    size: float  # the norm of the data, likewise
     names: list[str]
     values: Floats
     lower: Floats
@@ -91,8 +95,11 @@ def linearize(joint: Joint, trajectory: Trajectory) -> Linearization | None:
             slope = side * jacobian[entries] @ basis[columns[entries]]
             slope[np.abs(slope) <= _ROUNDING] = 0
             limits.append((side * residuals[row], slope, -1, stated.cite(model.scope)))
+    outputs = _outputs(joint, program, scaled.natural(scaled.x), directions)
     return Linearization(
-        output_slopes=_output_slopes(joint, program, scaled.natural(scaled.x), directions),
+        output_slopes=outputs[:, 2:],
+        residuals=outputs[:, 0] - outputs[:, 1],
+        size=float(np.linalg.norm(outputs[:, 0])) or 1.0,
         names=names,
         values=values,
         lower=lower,
@@ -121,7 +128,8 @@ def _program(model: Model, trajectory: Trajectory) -> Collocated:
     return program
 
 
-def _output_slopes(joint: Joint, program: Collocated, x: Floats, directions: Floats) -> Floats:
+def _outputs(joint: Joint, program: Collocated, x: Floats, directions: Floats) -> Floats:
+    """For each term, over its sigma: the data, the model, and its slope along each direction."""
     model, base = program.model, program.decode(x)
     parameters = program.layout.border[: len(model.parameters)]
     changes = []
@@ -132,13 +140,17 @@ def _output_slopes(joint: Joint, program: Collocated, x: Floats, directions: Flo
     moves = np.array([change.curves.values.any(axis=(1, 2)) for change in changes], bool)
     blocks = []
     for replica in joint.replicas:
-        nodes, t, places = replica.samples()
+        times, targets, weights, _ = zip(
+            *(misfit.terms() for misfit in replica.misfits), strict=True
+        )
         own = np.r_[(slice(0), *(base.entries[name].rows for name in replica.curves))]
-        slopes = np.zeros((sum(map(len, places)), len(changes)))
+        block = np.zeros((2 + len(changes), sum(map(len, times))))
+        block[0] = np.concatenate(targets)
+        block[1] = np.concatenate(replica.observe(partial(evaluate, model, base), times))
         for k, change in enumerate(changes):
             # Most directions belong to the other experiments' initial values.
             if change.fixed.any() or moves[k, own].any():
-                rates = chain_rule(model, base, change, nodes, t)
-                slopes[:, k] = np.concatenate(list(map(np.take, rates, places)))
-        blocks.append(slopes / np.concatenate([s.sigma for s in replica.run.series])[:, None])
-    return np.vstack(blocks)
+                read = partial(chain_rule, model, base, change)
+                block[2 + k] = np.concatenate(replica.observe(read, times))
+        blocks.append(block * np.sqrt(np.concatenate(weights)))
+    return np.hstack(blocks).T

@@ -55,6 +55,8 @@ class Misfit:
 
     def release(self, model: Floats) -> bool:
         """Give up the bins in which the model is not the cubic through its points; true if any."""
+        if not self._condensed.any():
+            return False
         at_nodes, at_samples = np.split(model, [self._nodes.size])
         weighted = at_nodes.reshape(self._nodes.shape) * self._vectors[:, 0]
         cubics = np.einsum("bkj,bj->bk", self._vectors, weighted)

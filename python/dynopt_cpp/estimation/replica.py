@@ -4,7 +4,7 @@ The copies share the parameters and one horizon, that of the longest experiment.
 stretched to it (in a split problem, its last stage is), so each copy has a clock of its own.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from dynopt_cpp.arrays import Floats, Ints
 from dynopt_cpp.errors import ModelError
 from dynopt_cpp.estimation.measurements import Series
+from dynopt_cpp.estimation.misfit import Misfit
 from dynopt_cpp.model.expression import Expr, nodes_of
 from dynopt_cpp.model.freeze import symbols_behind
 from dynopt_cpp.model.functions import der, where
@@ -83,21 +84,20 @@ class Replica:
         joint.equations += self._statements(source.equations, Kind.VARYING)
         joint.constraints += self._statements(source.constraints, ~(Kind.TIME | Kind.CONSTANT))
         joint.jumps += self._statements(source.jumps, -1)
+        self.observed = self.image([series.node for series in run.series])
+        self.misfits = [Misfit(self.clock.shared(s.t), s.values, s.sigma) for s in run.series]
 
     def image(self, nodes: ArrayLike) -> Ints:
         """The source's nodes in this copy's variables."""
         return self._scope.graph.substitute(nodes, list(self._image), list(self._image.values()))
 
-    def samples(self) -> tuple[Ints, Floats, list[Ints]]:
-        """The observed nodes, all shared times of samples, and each series' places among them."""
-        series = self.run.series
-        t, places = np.unique(np.concatenate([s.t for s in series]), return_inverse=True)
-        ends = np.cumsum([len(s.t) for s in series])
-        return (
-            self.image([s.node for s in series]),
-            self.clock.shared(t),
-            np.split(places, ends[:-1]),
-        )
+    def observe(
+        self, read: Callable[[Ints, Floats], Floats], times: Sequence[Floats]
+    ) -> list[Floats]:
+        """Each series at its own shared times, by one call of `read` on all nodes and times."""
+        t, places = np.unique(np.concatenate(times), return_inverse=True)
+        ends = np.cumsum([len(own) for own in times])
+        return list(map(np.take, read(self.observed, t), np.split(places, ends[:-1])))
 
     def _declare(self, variable: Variable) -> None:
         scope, name = self._scope, variable.name + self.run.suffix

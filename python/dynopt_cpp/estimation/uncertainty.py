@@ -73,11 +73,13 @@ def _kernel(matrix: Floats, negligible: float = 1e-9) -> Floats:
     return np.delete(basis, pivots, axis=1)
 
 
-def uncertainty(linear: Linearization, residuals: Floats, size: float) -> Uncertainty:
-    """`residuals` are data minus model over sigma, and `size` is the norm of data over sigma."""
+def uncertainty(linear: Linearization) -> Uncertainty:
+    """Find the limits that the fit presses against, and the covariance along the rest."""
     # One orthogonal reduction makes all that follows independent of the number of samples.
-    triangle = np.asarray(np.linalg.qr(np.column_stack([linear.output_slopes, residuals]), "r"))
-    slopes, misses = triangle[:, :-1], triangle[:, -1]
+    triangle = np.asarray(
+        np.linalg.qr(np.column_stack([linear.output_slopes, linear.residuals]), "r")
+    )
+    slopes, misses, size = triangle[:, :-1], triangle[:, -1], linear.size
 
     def holding(limits: list[int]) -> _Reduced:
         return _reduce(slopes, misses, linear.limit_slopes[limits], size)
