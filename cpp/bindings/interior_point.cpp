@@ -75,10 +75,10 @@ struct Engine {
 
 py::dict minimize(Engine& engine, const Doubles& x, const std::optional<Doubles>& multipliers,
                   double tolerance, int max_iterations, double seconds, int threads, bool cautious,
-                  const py::object& monitor) {
+                  double growth, const py::object& monitor) {
   static constexpr const char* kNames[] = {"optimal",    "infeasible",       "unbounded",
                                            "stalled",    "evaluation_error", "iteration_limit",
-                                           "time_limit", "interrupted"};
+                                           "time_limit", "interrupted",      "outgrown"};
   const NlpStructure& s = engine.nlp.structure;
   if (std::ssize(engine.nlp.lower) != s.variables || std::ssize(engine.nlp.upper) != s.variables ||
       std::ssize(engine.nlp.row_lower) != s.constraints ||
@@ -88,8 +88,8 @@ py::dict minimize(Engine& engine, const Doubles& x, const std::optional<Doubles>
   const auto start = view(x, s.variables, "x");
   const auto duals =
       multipliers ? view(*multipliers, s.constraints, "multipliers") : std::span<const double>();
-  const InteriorPointOptions options{tolerance, max_iterations, seconds,
-                                     threads,   cautious,       Watcher(monitor)};
+  const InteriorPointOptions options{tolerance, max_iterations, seconds,         threads,
+                                     cautious,  growth,         Watcher(monitor)};
   InteriorPointResult result;
   try {
     const py::gil_scoped_release unlocked;

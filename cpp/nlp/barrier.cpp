@@ -96,7 +96,7 @@ void BarrierForm::refresh() {
       double& bound = sign > 0 ? lower[i] : upper[i];
       if (std::abs(bound) >= kOpen) continue;
       // A variable's bound at zero often guards a root or a logarithm, so it stays exact.
-      if (bound != 0 || i >= variables) bound -= sign * kRelaxation;
+      bound -= sign * kRelaxation * (i < variables ? std::min(1.0, std::abs(bound)) : 1.0);
       bound_index.push_back(i);
       bound_sign.push_back(sign);
       bound_value.push_back(bound);

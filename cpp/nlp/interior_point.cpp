@@ -147,7 +147,7 @@ void InteriorPoint::estimate_multipliers() {
 /// Low enough that the barrier's total pull on the objective is within the tolerance.
 double InteriorPoint::final_barrier() const {
   const double share = std::abs(at_.objective) / std::max(1, form_.bounds());
-  return run_.options->tolerance * std::clamp(share, 1e-4, 0.1);
+  return run_.options->tolerance * std::clamp(share, 1e-6, 0.1);
 }
 
 std::optional<Status> InteriorPoint::verdict(const Errors& errors) {
@@ -157,7 +157,10 @@ std::optional<Status> InteriorPoint::verdict(const Errors& errors) {
     return Status::kOptimal;
   run_.nearly_converged = error <= kAcceptable * tolerance ? run_.nearly_converged + 1 : 0;
   if (run_.nearly_converged > 12) return Status::kOptimal;
-  const double size = largest_magnitude(at_.w);
+  const double size = largest_magnitude(std::span(at_.w).first(form_.variables));
+  if (run_.result.iterations == 0) run_.first_size = std::max(1.0, size);
+  if (size > run_.options->growth * run_.first_size && run_.result.iterations >= 3)
+    return Status::kOutgrown;
   if (size > kRunaway || at_.objective < -kRunaway * kRunaway) {
     const bool falling = at_.objective < run_.result.log.front().objective;
     return falling && errors.primal < 1e-3 * size ? Status::kUnbounded : Status::kStalled;
@@ -335,8 +338,8 @@ void InteriorPoint::finish(Status status) {
   InteriorPointResult& result = run_.result;
   result.status = status;
   result.counts = newton_.solver().counts();
-  const bool last_is_best =
-      status == Status::kOptimal || status == Status::kInfeasible || status == Status::kUnbounded;
+  const bool last_is_best = status == Status::kOptimal || status == Status::kOutgrown ||
+                            status == Status::kInfeasible || status == Status::kUnbounded;
   if (last_is_best || result.x.empty())
     result.x.assign(at_.w.begin(), at_.w.begin() + form_.variables);
   for (int i = 0; i < form_.variables; ++i)

@@ -20,7 +20,8 @@ enum class Status {
   kEvaluationError,
   kIterationLimit,
   kTimeLimit,
-  kInterrupted
+  kInterrupted,
+  kOutgrown,
 };
 
 struct LogLine {
@@ -34,6 +35,8 @@ struct InteriorPointOptions {
   int threads = 1;
   /// Keeps to the monotone rule, which is slower and follows the central path more closely.
   bool cautious = false;
+  /// The run ends as kOutgrown once a variable has grown by this factor, to be scaled anew.
+  double growth = 1e300;
   /// Sees each iterate, and stops the run by returning true.
   std::function<bool(int iteration, const LogLine& line, std::span<const double> x)> monitor;
 };
@@ -95,7 +98,7 @@ class InteriorPoint {
     const InteriorPointOptions* options = nullptr;
     InteriorPointResult result;
     double deadline = 0;
-    double mu = 0, damping = 0, step = 0;
+    double mu = 0, damping = 0, first_size = 1, step = 0;
     bool adaptive = true, warm = false;
     std::vector<double> recent_errors;
     int nearly_converged = 0, short_steps = 0, saddles_left = 0;

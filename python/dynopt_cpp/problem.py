@@ -49,7 +49,8 @@ class Problem(ProblemBuilder):
         best point, with `success` false, and issues a `ConvergenceWarning`.
         """
         run = Run(tol, max_iter, time_limit, verbose, callback)
-        solution = solve(self._model, method, solver, run, guess, constants)
+        with run.bar:
+            solution = solve(self._model, method, solver, run, guess, constants)
         if not solution.success:
             warnings.warn(
                 f"{solution.status}: {solution.message}", ConvergenceWarning, stacklevel=2

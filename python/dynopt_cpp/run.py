@@ -9,6 +9,7 @@ from typing import Any
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.errors import ModelError
 from dynopt_cpp.model.variables import positive_number, whole_number
+from dynopt_cpp.progress import Progress as Bar
 from dynopt_cpp.results.solution import Solution
 from dynopt_cpp.solvers.interface import Iteration, Limits, Outcome
 
@@ -39,6 +40,7 @@ class Run:
     iterations: int = 0
     log: list[Iteration] = field(default_factory=list)
     counts: dict[str, Any] = field(default_factory=dict)
+    bar: Bar = field(default_factory=lambda: Bar("solving", "iterations"))  # shown once entered
     started: float = field(default_factory=time.monotonic)
 
     def __post_init__(self) -> None:
@@ -64,6 +66,8 @@ class Run:
                 if iteration == 0:
                     print(_HEADER)
                 print(_LINE.format(count, objective, *line[1:]), flush=True)
+            elif iteration:
+                self.bar.advance(note=f"objective {objective:.6g}, violation {line.violation:.0e}")
             if self.callback is None or (iteration == 0 and self.log):  # that count was reported
                 return False
             return bool(
@@ -75,7 +79,7 @@ class Run:
             self.tol,
             min((limit for limit in (left, most) if limit is not None), default=None),
             self.started + (math.inf if self.time_limit is None else self.time_limit),
-            monitor if self.verbose or self.callback else None,
+            monitor if self.verbose or self.callback or self.bar.wanted else None,
         )
 
     def add(self, outcome: Outcome, unit: float) -> None:

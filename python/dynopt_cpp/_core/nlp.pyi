@@ -63,6 +63,7 @@ class Engine:
         seconds: float,
         threads: int,
         cautious: bool,
+        growth: float,
         monitor: Callable[[int, tuple[float, ...], Floats], bool] | None,
         /,
     ) -> dict[str, Any]: ...

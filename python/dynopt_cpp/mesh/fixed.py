@@ -22,7 +22,8 @@ from dynopt_cpp.transcription.sensitivity import KktSensitivities
 
 _KEPT_PROGRAMS = 8
 _KEPT_UNKNOWNS = 2_000_000
-_RESCALINGS = 3
+_RESCALINGS = 6
+_GROWTH = 1e3  # of a scaled variable, past which the scaling is made anew
 _FINE = 480  # elements
 _COARSENING = 8
 MESSAGES = {
@@ -85,22 +86,22 @@ class FixedMesh:
         self, program: Collocated, start: Solution | Guess | None, cautious: bool
     ) -> Solution:
         """The tolerances are relative to guessed sizes; if those were far off, solve again."""
-        solution, fair = self._attempt(program, start, cautious)
-        for _ in range(_RESCALINGS):
+        solution, fair = self._attempt(program, start, cautious, _GROWTH)
+        for left in reversed(range(_RESCALINGS)):
             if fair:
                 break
-            again, fair = self._attempt(program, solution, cautious)
-            if again.status == "stalled":  # at rounding level, which the first solve reached too
+            again, fair = self._attempt(program, solution, cautious, _GROWTH if left else np.inf)
+            if again.status == "stalled" and solution.success:  # rounding; the first was as good
                 break
             solution = again
         return solution
 
     def _attempt(
-        self, program: Collocated, origin: Solution | Guess | None, cautious: bool
+        self, program: Collocated, origin: Solution | Guess | None, cautious: bool, growth: float
     ) -> tuple[Solution, bool]:
         guess, scaled = self._start(program, origin)
         scaled.install(program)
-        start = Start(scaled.x, None, cautious)
+        start = Start(scaled.x, None, cautious, growth)
         if isinstance(origin, Solution) and guess.source is not None and not guess.note:
             rows = multipliers_from(
                 program, origin._duals, guess.source.boundaries, guess.parameters
@@ -118,6 +119,8 @@ class FixedMesh:
                 "evaluation_error", scaled.x, 0 * scaled.rows, 0 * scaled.offsets, 0, []
             )
         self.run.add(outcome, unit)
+        if outcome.status == "outgrown":
+            return self._solution(program, scaled, "stalled", outcome.x), False
         solution = self._solution(program, scaled, outcome.status, outcome.x)
         solution.message = "; ".join(filter(None, [outcome.reason or solution.message, guess.note]))
         if outcome.status not in ("evaluation_error", "unbounded"):

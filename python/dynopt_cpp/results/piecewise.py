@@ -65,6 +65,13 @@ class Piecewise:
         """Some of the curves."""
         return Piecewise(self.mesh, self.nodes, self.values[rows])
 
+    def shifted(self, period: float) -> "Piecewise":
+        """The curves `period` later, on the same mesh. Over the second half the shift fades out."""
+        mesh = self.mesh
+        times = mesh[1:, None] - np.diff(mesh)[:, None] * (1 - self.nodes)
+        fade = np.minimum(1, 2 * (mesh[-1] - times) / (mesh[-1] - mesh[0]))
+        return Piecewise(mesh, self.nodes, self(times + period * fade))
+
     def derivative(self) -> "Piecewise":
         """The curves' slopes."""
         lengths = np.diff(self.mesh)[:, None]

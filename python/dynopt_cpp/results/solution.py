@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -14,6 +14,7 @@ from dynopt_cpp.errors import ModelError
 from dynopt_cpp.model.expression import Relation, Symbolic, nodes_of, scope_of
 from dynopt_cpp.model.scope import Kind
 from dynopt_cpp.model.statement import Model
+from dynopt_cpp.model.variables import positive_number
 from dynopt_cpp.results.evaluation import evaluate
 from dynopt_cpp.results.piecewise import Piecewise
 from dynopt_cpp.results.trajectory import VARYING, Entry, Trajectory
@@ -160,6 +161,27 @@ class Solution:
         if found is None or found[1].kind not in VARYING:
             raise ModelError(f"switches takes a control, and {u!r} is not one")
         return switch_times(self._trajectory, found[0], found[2], self._duals.get("bounds"))
+
+    def shifted(self, period: float) -> Solution:
+        """A guess for the next step of receding-horizon control: this solution, `period` later.
+
+        The first half of the horizon moves by `period`, and the shift fades out towards the end.
+        """
+        mesh = self._trajectory.curves.mesh
+        if not 0 < positive_number(period, "period") < (mesh[-1] - mesh[0]) / 2:
+            raise ModelError(f"period must be less than half the horizon, not {period!r}")
+        duals = {
+            name: dual.shifted(period) if isinstance(dual, Piecewise) else dual
+            for name, dual in self._duals.items()
+        }
+        trajectory = replace(self._trajectory, curves=self._trajectory.curves.shifted(period))
+        return Solution(
+            status="interrupted",
+            message="a shifted solution is only a guess",
+            objective=self.objective,
+            _trajectory=trajectory,
+            _duals=duals,
+        )
 
     def verify(self, tol: float = 1e-4) -> Any:
         """Replay the controls through an adaptive integrator, and compare.

@@ -58,6 +58,7 @@ class Start(NamedTuple):
     x: Floats
     multipliers: Floats | None = None
     cautious: bool = False  # an earlier run failed, so prefer safety to speed
+    growth: float = math.inf  # a solver may stop as "outgrown" once a variable has grown this much
 
 
 class Iteration(NamedTuple):

@@ -37,6 +37,7 @@ class InteriorPoint(Solver):
             min(limits.seconds_left(), 1e300),
             self.threads,
             start.cautious,
+            start.growth,
             monitor if limits.monitor else None,
         )
         result["log"] = list(map(Iteration._make, result["log"].tolist()))

@@ -29,6 +29,11 @@ def joined(model: Model, name: str) -> Floats:
     )
 
 
+def is_input(model: Model) -> Bools:
+    """Which of the curves and parameters the optimizer chooses freely."""
+    return np.arange(len(joined(model, "lower"))) >= len(model.states) + len(model.algebraics)
+
+
 @dataclass(frozen=True)
 class Guess:
     """A ramp for each curve and then each parameter, unless a function or `source` gives it.
@@ -152,17 +157,21 @@ def alternatives(model: Model, constants: Floats) -> Iterator[Guess]:
     """Other starts for a solve that failed: simulated, with the inputs as guessed and then low."""
     guess = replace(first_guess(model, constants), simulate=True)
     yield guess
-    lower, upper = joined(model, "lower"), joined(model, "upper")
-    inputs = ~guess.informed & (np.arange(len(lower)) >= len(model.states) + len(model.algebraics))
-    if inputs.any():
-        gentlest = np.clip(0.0, lower, upper)
-        yield _moved(
-            guess,
-            inputs,
-            lambda v: (
-                gentlest + 0.05 * np.where(v != gentlest, v - gentlest, np.minimum(upper - v, 2.0))
-            ),
-        )
+    gentle = eased(guess, 0.05)
+    if (
+        gentle.start == guess.start
+    ).all():  # a start at zero may be one of symmetry or of no effect
+        gentle = _moved(guess, ~guess.informed & is_input(model), lambda v: v + 0.1)
+    if (gentle.start != guess.start).any():
+        yield gentle
+
+
+def eased(guess: Guess, share: float) -> Guess:
+    """The guess with the unguessed inputs only that share of the way from their value nearest zero."""
+    least = np.clip(0.0, joined(guess.model, "lower"), joined(guess.model, "upper"))
+    return _moved(
+        guess, ~guess.informed & is_input(guess.model), lambda v: least + share * (v - least)
+    )
 
 
 def _moved(guess: Guess, chosen: Bools, change: Callable[..., Floats]) -> Guess:

@@ -8,7 +8,7 @@ from dynopt_cpp.arrays import Floats
 from dynopt_cpp.results.trajectory import Trajectory
 from dynopt_cpp.transcription.collocation import Collocated
 from dynopt_cpp.transcription.guess import Guess, joined
-from dynopt_cpp.transcription.scaling import NOISE, is_free_time, is_input
+from dynopt_cpp.transcription.scaling import is_free_time, stands_out
 
 _PUSH = 1e-2  # how far inside its bounds a cold start lies, in units of a variable's size
 _POOL = 1e-2  # no row of a statement counts as smaller than this share of its largest
@@ -83,7 +83,7 @@ def was_fair(program: Collocated, scaled: Scaled, x: Floats, found: Trajectory) 
     )
     actual = np.where(is_free_time(model), np.ptp(found.boundaries), actual)
     ratio = np.where(np.isnan(joined(model, "scale")), actual / scaled.sizes, 1.0)
-    shrunk = (ratio < 1e-4) & (ratio > NOISE) & ~is_input(model)
+    shrunk = (ratio < 1e-4) & stands_out(model, actual, scaled.sizes)
     if (shrunk | (ratio > 1e3)).any():
         return False
     if model.objective is None:

@@ -11,7 +11,7 @@ import numpy as np
 from dynopt_cpp.arrays import Bools, Floats
 from dynopt_cpp.model.statement import Model
 from dynopt_cpp.transcription.balances import Balances, balances_of
-from dynopt_cpp.transcription.guess import Guess, first_guess, joined
+from dynopt_cpp.transcription.guess import Guess, eased, first_guess, is_input, joined
 
 NOISE = 1e-7  # a solved variable below this share of its guessed size may be just a zero
 _SHARES = np.linspace(0, 1, 25)  # of each stage, at which a guess is read
@@ -35,6 +35,7 @@ def guessed_sizes(guess: Guess, constants: Floats) -> tuple[Guess, Floats]:
     # A simulation knows nothing of the end values that it would have to reach.
     useful = (model.final < 0).all() if guess.simulate is None else guess.simulate
     if useful and (rolled := _rolled_out(guess, values, constants, times)) is not None:
+        guess, values, rolled = _within_limits(guess, values, rolled, constants, times)
         guess, sizes = _adopt(guess, rolled, times.ravel(), sizes)
     sizes = _with_bounds_and_stated(model, sizes, ends[-1] - ends[0])
     for k, balances in enumerate(balances_of(model)):
@@ -43,17 +44,19 @@ def guessed_sizes(guess: Guess, constants: Floats) -> tuple[Guess, Floats]:
     return guess, np.where(sizes > 0, np.clip(sizes, 1e-100, 1e100), 1.0)
 
 
-def is_input(model: Model) -> Bools:
-    """Which of the curves and parameters the optimizer chooses freely."""
-    return np.arange(len(joined(model, "lower"))) >= len(model.states) + len(model.algebraics)
-
-
 def is_free_time(model: Model) -> Bools:
     """Which of the curves and parameters end a stage."""
     ends = {phase.end for phase in model.phases}
     return model.keep(
         "free times", lambda: np.array([n in ends for n in joined(model, "nodes").tolist()], bool)
     )
+
+
+def stands_out(model: Model, found: Floats, expected: Floats) -> Bools:
+    """Whether solved sizes are more than the zeros that a tolerance relative to `expected` leaves."""
+    bounds = np.abs([joined(model, "lower"), joined(model, "upper")])
+    at_a_bound = ((bounds > 0) & (found >= 0.5 * bounds)).any(axis=0)
+    return at_a_bound | (found > np.where(is_input(model), 1e-5, NOISE) * expected)
 
 
 def _reach(model: Model) -> Floats:
@@ -78,7 +81,7 @@ def _earlier_sizes(guess: Guess, duration: float) -> Floats:
     usual = model.keep(
         "usual sizes", lambda: guessed_sizes(first_guess(model, constants), constants)[1]
     )
-    sizes = np.where(sizes > np.where(is_input(model), 1e-5, NOISE) * usual, sizes, usual)
+    sizes = np.where(stands_out(model, sizes, usual), sizes, usual)
     return _with_bounds_and_stated(model, sizes, duration)
 
 
@@ -123,6 +126,30 @@ def _rolled_out(guess: Guess, values: Floats, constants: Floats, times: Floats) 
     rolled[len(model.states) :, 0] = rolled[len(model.states) :, 1]
     early = np.abs(rolled[:, : len(_SHARES) // 4]).max(axis=1)
     return None if (np.abs(rolled[:, -1]) > _BLOW_UP * early)[early > 0].any() else rolled
+
+
+def _within_limits(
+    guess: Guess, values: Floats, rolled: Floats, constants: Floats, times: Floats
+) -> tuple[Guess, Floats, Floats]:
+    """Eases the unguessed inputs if they drive a state into a limit, as a feed fills a vessel."""
+    states = guess.model.states
+    limits = np.stack([states.lower, states.upper])[..., None]
+
+    def overflows(path: Floats) -> bool:
+        gaps = np.abs(path[: len(states), 1:] - limits)
+        return bool(
+            (gaps < 1e-3 * np.abs(path[: len(states), :1] - limits))[limits[..., 0] != 0].any()
+        )
+
+    for share in (0.5, 0.25, 0.1) if overflows(rolled) else ():
+        easier = eased(guess, share)
+        table = easier.with_parameters(
+            times.ravel(), np.append(times[:, 0], times[-1, -1])
+        ).reshape(values.shape)
+        path = _rolled_out(easier, table, constants, times)
+        if path is not None and not overflows(path):
+            return easier, table, path
+    return guess, values, rolled
 
 
 def _adopt(guess: Guess, rolled: Floats, times: Floats, sizes: Floats) -> tuple[Guess, Floats]:
