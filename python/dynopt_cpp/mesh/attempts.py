@@ -10,7 +10,6 @@ from dynopt_cpp.errors import ModelError
 from dynopt_cpp.mesh.breaks import solve_following
 from dynopt_cpp.mesh.fixed import FixedMesh
 from dynopt_cpp.mesh.junctions import Plan
-from dynopt_cpp.mesh.residuals import Limits
 from dynopt_cpp.mesh.spacing import positions_at, subdivided, with_points
 from dynopt_cpp.mesh.trial import Trial
 from dynopt_cpp.results.piecewise import Piecewise
@@ -23,7 +22,7 @@ from dynopt_cpp.transcription.guess import first_guess
 from dynopt_cpp.transcription.horizon import mesh_at
 
 _PATIENCE = 300  # iterations, for a solve that has others to fall back on
-_LEAST_TOL = 1e-11
+_LEAST_TOL = 1e-12
 _MOST_STEPS = 300  # of a simulation, that become elements
 
 
@@ -123,8 +122,8 @@ class Attempts:
         return isinstance(self.fixed.solver, InteriorPoint)
 
     def _tolerance(self, mesh: Floats, tol: float) -> float:
-        """A barrier weighs all points alike, so it displaces those of short elements the most."""
-        if not (self._has_barrier and Limits.of(self.fixed.horizon.model).may_jump.any()):
+        """The barrier and the tolerance treat all points alike, so short elements suffer the most."""
+        if not self._has_barrier:
             return tol
         lengths = np.diff(mesh)
         return min(tol, max(tol * lengths.min() / lengths.mean(), _LEAST_TOL))

@@ -45,8 +45,10 @@ def collocate(
 
     accuracy = method.accuracy or ACCURACY
     run.tol = min(run.tol, max(accuracy / 100, _LEAST_TOL))
-    fixed = FixedMesh(horizon.with_pins(samples=True), basis, solver, run)
+    fixed = FixedMesh(horizon.with_pins(samples=method.placement == "fixed"), basis, solver, run)
     refinement = Refinement(fixed, accuracy, _pinned(positions_of(mesh), fixed.horizon))
+    if method.placement == "optimal":
+        return refinement.place(guess, refine=method.accuracy is not None)
     return refinement.solve(guess, resume=not chosen and _can_resume(horizon, basis, guess))
 
 

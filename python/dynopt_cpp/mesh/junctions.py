@@ -43,6 +43,13 @@ class Arcs:
         """The limit that holds at each position."""
         return self.limits[np.searchsorted(self.cuts, positions)]
 
+    def loosened(self, chosen: Bools) -> "Arcs":
+        """With the chosen arcs on no limit."""
+        limits = np.where(chosen, SINGULAR, self.limits)
+        stays = np.diff(limits, prepend=SINGULAR - 1) != 0
+        implied = (self.implied & ~chosen[:, None])[stays]
+        return replace(self, limits=limits[stays], cuts=self.cuts[stays[1:]], implied=implied)
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -50,6 +57,7 @@ class Plan:
 
     arcs: tuple[Arcs, ...]
     degree: int
+    continuous: bool = False  # whether those are, on each arc
 
     @staticmethod
     def without_arcs(controls: list[Affine], degree: int) -> "Plan":
@@ -91,19 +99,25 @@ class Plan:
             entry_degrees[own[orders > 1] + 1, arcs.affine.control] = points - orders[orders > 1]
         entry_degrees = np.clip(entry_degrees, 0, degrees)
         junctions = cuts[moves], curves[moves], sizes[moves]
-        return Regime(edges, held, entered, waived & ~held, degrees, entry_degrees, *junctions)
+        continuous = (degrees < points - 1) & self.continuous
+        return Regime(
+            edges, held, entered, waived & ~held, degrees, entry_degrees, continuous, *junctions
+        )
 
     def moved(self, old: Floats, new: Floats) -> "Plan":
         """The plan after the mesh points `old`, its cuts among them, have moved to `new`."""
         arcs = tuple(replace(a, cuts=np.interp(a.cuts, old, new)) for a in self.arcs)
         return replace(self, arcs=arcs)
 
-    def corrected(self, read: "Plan", positions: Floats) -> "Plan | None":
+    def corrected(self, rough: Bools, read: "Plan", positions: Floats) -> "Plan | None":
         """The plan `read` from this one's solution, if a control rests on a limit in a singular arc.
 
-        Imitating a neighbouring arc costs a singular one nothing, so its junctions may stray.
+        Imitating a neighbouring arc costs a singular one nothing, so its junctions may stray. That
+        matters only beside an element that is `rough`.
         """
         middles = (positions[:-1] + positions[1:]) / 2
+        beside = np.convolve(rough, np.ones(3), "full")[1:-1] > 0
+        middles = middles[beside]
         for ours, theirs in zip(self.arcs, read.arcs, strict=True):
             if (
                 (ours.limits_at(middles) == SINGULAR) & (theirs.limits_at(middles) != SINGULAR)
@@ -111,7 +125,7 @@ class Plan:
                 return read
         return None
 
-    def loosened(self, positions: Floats, regrets: Floats) -> tuple["Plan", Bools]:
+    def without_regretted(self, positions: Floats, regrets: Floats) -> tuple["Plan", Bools]:
         """The plan without the limits that are regretted most, and the elements that this frees.
 
         `regrets` is by control and element.
@@ -122,13 +136,16 @@ class Plan:
             holders = np.searchsorted(arcs.cuts, middles)
             wrong = np.bincount(holders, own > 0.1 * regrets.max(), len(arcs.limits)) > 0
             freed |= wrong[holders]
-            limits = np.where(wrong, SINGULAR, arcs.limits)
-            stays = np.diff(limits, prepend=SINGULAR - 1) != 0
-            implied = (arcs.implied & ~wrong[:, None])[stays]
-            loose.append(
-                replace(arcs, limits=limits[stays], cuts=arcs.cuts[stays[1:]], implied=implied)
-            )
+            loose.append(arcs.loosened(wrong))
         return replace(self, arcs=tuple(loose)), freed
+
+    def without_vanishing(self, before: "Plan", end: float) -> "Plan":
+        """The plan without the limits on arcs that have shrunk as far as they could since `before`."""
+        loose = []
+        for now, then in zip(self.arcs, before.arcs, strict=True):
+            lengths = [np.diff(np.r_[0.0, arcs.cuts, end]) for arcs in (now, then)]
+            loose.append(now.loosened(lengths[0] < (1.01 - REACH) * lengths[1]))
+        return replace(self, arcs=tuple(loose))
 
     def released(self, before: "Plan", anchors: Floats) -> "Plan | None":
         """If junctions went as far from `before` as they could, the plan from which to go on.
@@ -181,7 +198,7 @@ class Survey:
             limits, cuts = _in_order(limits, cuts, self.anchors[-1])
             implied = self._implied(affine, limits, cuts)
             found.append(Arcs(affine, self.sizes[affine.control], limits, cuts, implied))
-        return Plan(tuple(found), degree), unclear
+        return Plan(tuple(found), degree, continuous=degree > 0), unclear
 
     def _runs(self, affine: Affine, exact: bool) -> list[tuple[int, int, int]]:
         """The limit, the first element and the end of each run of elements on one limit."""

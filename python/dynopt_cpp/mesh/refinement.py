@@ -1,5 +1,6 @@
 """Adapting the mesh until the solution is that of the continuous problem, to a stated accuracy."""
 
+from collections.abc import Callable
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -9,8 +10,9 @@ from dynopt_cpp.mesh.affine import affine_controls
 from dynopt_cpp.mesh.attempts import Attempts, StoppedError
 from dynopt_cpp.mesh.breaks import Placed
 from dynopt_cpp.mesh.convergence import Verdict, judge
-from dynopt_cpp.mesh.fixed import FixedMesh
+from dynopt_cpp.mesh.fixed import MESSAGES, FixedMesh
 from dynopt_cpp.mesh.junctions import Plan
+from dynopt_cpp.mesh.placement import Outer, placed
 from dynopt_cpp.mesh.spacing import MOST_PARTS, positions_at, respaced, subdivided, with_points
 from dynopt_cpp.mesh.trial import Trial
 from dynopt_cpp.results.solution import Solution
@@ -36,6 +38,7 @@ class Refinement:
         model = self.model = fixed.horizon.model
         self.affine = affine_controls(model)
         self.low = max(fixed.basis.points - 2, 0)  # the degree of a control that does not ring
+        # With a value at each point, these controls would break their limits between the points.
         self.stepwise = Plan.without_arcs(self.affine, 0) if self.affine else None
         curves = len(model.states) + len(model.algebraics) + len(model.controls)
         affordable = MOST_UNKNOWNS // max(curves * fixed.basis.points, 1)
@@ -45,18 +48,42 @@ class Refinement:
 
     def solve(self, guess: Solution | None, resume: bool) -> Solution:
         """The solution. With `resume`, the guess's own mesh and arcs are tried first."""
+        return self._guarded(
+            lambda: (self._resumed(guess) if guess and resume else None) or self._afresh(guess)
+        )
+
+    def place(self, guess: Solution | None, refine: bool, differences: bool = False) -> Solution:
+        """The solution with the elements placed optimally. If that is not accurate, `refine` it."""
+
+        def work() -> Solution:
+            for plan in (self.stepwise, None)[: 1 + bool(self.stepwise)]:
+                trial = self.attempts.solve(self.start, guess, plan, persist=True)
+                if trial.solution.success:
+                    break
+            else:
+                return trial.solution
+            accuracy = self.accuracy if refine else None
+            trial = placed(Outer.of(self.attempts, trial, self.start, accuracy, differences))
+            if not refine:
+                return self._finished(Verdict(trial, trial.errors))
+            self.start = trial.positions
+            return self._resumed(trial.solution) or self._afresh(trial.solution)
+
+        return self._guarded(work)
+
+    def _guarded(self, work: Callable[[], Solution]) -> Solution:
         with np.errstate(all="ignore"):
             try:
-                solution = (guess and resume and self._resumed(guess)) or self._afresh(guess)
+                solution = work()
             except StoppedError as stop:
                 solution = self._cut_short(stop.solution)
             except KeyboardInterrupt:
                 if (latest := self.attempts.latest) is None:
                     raise
-                reason = "the solve was interrupted"
-                solution = self._cut_short(
-                    replace(latest.solution, status="interrupted", message=reason)
+                stopped = replace(
+                    latest.solution, status="interrupted", message=MESSAGES["interrupted"]
                 )
+                solution = self._cut_short(stopped)
         solution.stats["meshes"] = self.attempts.meshes
         return solution
 
@@ -140,6 +167,7 @@ class Refinement:
             mesh = with_points(
                 respaced(trial.positions, parts, trial.kept), trial.kinks, trial.kept
             )
+            mesh = np.union1d(mesh, trial.layers(self.accuracy))
             if obstacle := self._obstacle(verdict, parts, len(mesh) - 1, count):
                 return None if on_arcs else self._finished(verdict, obstacle)
             trial, earlier = self.attempts.solve(mesh, trial.solution, trial.plan), verdict
@@ -167,13 +195,16 @@ class Refinement:
         assert trial.plan is not None and trial.planned is not None
         plan = trial.plan.released(trial.planned, trial.placed.horizon.anchors())
         self.slides += plan is not None
+        if plan is not None and self.slides > 2:
+            plan = plan.without_vanishing(trial.planned, mesh[-1])
         if plan is None and verdict.refuted:
-            plan, freed = trial.plan.loosened(mesh, trial.regrets)
+            plan, freed = trial.plan.without_regretted(mesh, trial.regrets)
             if len(mesh) + 2 * freed.sum() <= self.most:
                 mesh = respaced(mesh, np.where(freed, 3.0, 1.0), trial.kept)
-        if plan is None and self.readings < _READINGS and trial.roughness.max() > 3 * self.accuracy:
+        rough = trial.roughness > 3 * self.accuracy
+        if plan is None and self.readings < _READINGS and rough.any():
             plan = trial.plan.corrected(
-                trial.survey().plan(self.affine, self.low, exact=False)[0], mesh
+                rough, trial.survey().plan(self.affine, self.low, exact=False)[0], mesh
             )
             self.readings += plan is not None
         return plan and self.attempts.solve(mesh, trial.solution, plan)
@@ -213,7 +244,7 @@ class Refinement:
         return verdict.raised(proven), grows and not len(self.model.controls)
 
     def _confirmed(self, verdict: Verdict) -> Solution:
-        """Halve all elements until that changes little, since errors may grow from where they look small."""
+        """Halve all elements until that changes little: errors may grow from where they look small."""
         changes: list[float] = []
         while 2 * len(verdict.local) <= self.most:
             coarser = verdict.trial
@@ -229,7 +260,7 @@ class Refinement:
             if verdict.error <= self.accuracy:
                 return self._finished(self._replayed(verdict)[0])
             if len(changes) > 2 and changes[-1] > changes[-3] / 4:
-                reason = "the problem is ill-conditioned, so small errors grow and finer meshes do not agree"
+                reason = "the problem is ill-conditioned, so finer meshes do not agree"
                 return self._finished(verdict.scaled_to(changes[-1]), reason)
         return self._finished(
             verdict, f"the mesh may have no more than {self.most:,} elements" * bool(changes)

@@ -11,9 +11,9 @@ from dynopt_cpp.model.ops import ZERO, Tape
 from dynopt_cpp.model.scope import Kind
 from dynopt_cpp.model.statement import SIDE, Model
 from dynopt_cpp.results.evaluation import functional_values
-from dynopt_cpp.results.piecewise import Piecewise, lagrange
+from dynopt_cpp.results.piecewise import lagrange
 from dynopt_cpp.results.trajectory import Trajectory
-from dynopt_cpp.transcription.element import Basis
+from dynopt_cpp.transcription.element import Basis, slopes_at_nodes
 from dynopt_cpp.transcription.guess import joined
 from dynopt_cpp.transcription.lifting import lifting
 from dynopt_cpp.transcription.restrictions import LOOSE, path_columns
@@ -46,14 +46,13 @@ def probes_of(basis: Basis, panels: int) -> Probes:
     weights = np.tile(weights, panels) / panels
     places = np.concatenate([gauss, basis.nodes[1:], [0.0, 1.0]])
     values = lagrange(basis.nodes, places)
-    unit = Piecewise(np.arange(2.0), basis.nodes, np.eye(len(basis.nodes))[:, None])
     return Probes(
         places,
         weights,
         np.vstack([running / panels, weights]),
         slice(len(gauss), len(gauss) + basis.points),
         values,
-        values @ unit.derivative().values[:, 0].T,
+        values @ slopes_at_nodes(tuple(basis.nodes)),
         lagrange(basis.nodes[1:], gauss),
     )
 

@@ -11,7 +11,15 @@ from dynopt_cpp.mesh.affine import affine_controls
 from dynopt_cpp.mesh.breaks import Placed
 from dynopt_cpp.mesh.functionals import totals
 from dynopt_cpp.mesh.junctions import Plan, Survey, regrets
-from dynopt_cpp.mesh.residuals import Limits, Residuals, probes_of, residuals, slacks
+from dynopt_cpp.mesh.residuals import (
+    OWN_STATE,
+    RATE,
+    Limits,
+    Residuals,
+    probes_of,
+    residuals,
+    slacks,
+)
 from dynopt_cpp.mesh.sizes import curve_sizes
 from dynopt_cpp.model.scope import Kind
 from dynopt_cpp.model.statement import Model
@@ -23,6 +31,7 @@ from dynopt_cpp.transcription.element import Basis
 from dynopt_cpp.transcription.horizon import SAME, distances
 
 _SCANNED = 400  # panels over the horizon, at least, where a pulse in time could hide between probes
+_STIFF = 30.0  # time constants in an element
 _MOST_KINKS = 200
 
 
@@ -70,15 +79,38 @@ class Trial:
     @cached_property
     def errors(self) -> Floats:
         """Of the states, the limits, the integrals and the objective, whichever is largest."""
-        model, found = self.model, self._residuals
-        weighted = estimate.objective_errors(found, self.solution._duals.get("equations"))
-        parts = [
-            self.state_errors,
-            estimate.limit_errors(model, found, self._slacks[0]),
-            estimate.quadrature_errors(found, self.basis),
-            estimate.as_whole(weighted) / self.objective_size * (model.objective is not None),
-        ]
-        return np.nan_to_num(np.max(parts, axis=0), nan=1.0, posinf=1.0)
+        errors = np.max([self.state_errors, self.limit_errors, self.objective_errors], axis=0)
+        return np.nan_to_num(errors, nan=1.0, posinf=1.0)
+
+    @cached_property
+    def objective_errors(self) -> Floats:
+        """Of the objective and the integrals; the largest is that of the whole."""
+        errors = estimate.quadrature_errors(self._residuals, self.basis)
+        if self.model.objective is None:
+            return errors
+        weighted = estimate.objective_errors(self._residuals, self.solution._duals.get("equations"))
+        return np.maximum(errors, estimate.as_whole(weighted) / self.objective_size)
+
+    @cached_property
+    def limit_errors(self) -> Floats:
+        """The excess over limits between the collocation points."""
+        return estimate.limit_errors(self.model, self._residuals, self._slacks[0])
+
+    def layers(self, accuracy: float) -> Floats:
+        """Points that close in on a kept one, where a stiff element beside it is inaccurate."""
+        terms, positions = self._residuals.terms, self.positions
+        rates = terms[OWN_STATE] / np.where(terms[RATE] > 0, terms[RATE], np.inf)
+        stiffness = rates.max(axis=0, initial=0.0) * self._residuals.lengths
+        is_kept, points = distances(positions, self.kept) <= SAME, [np.zeros(0)]
+        for k in np.flatnonzero(
+            (stiffness > _STIFF) & (self.state_errors > 1e3 * accuracy)
+        ).tolist():
+            shares = 0.5 ** np.arange(4, min(np.log2(stiffness[k]) + 3, 40))
+            for near, far in ((k, k + 1), (k + 1, k)):
+                if is_kept[near]:
+                    steps = (positions[far] - positions[near]) * shares
+                    points.append(positions[near] + steps[np.abs(steps) > 1e-9 * positions[near]])
+        return np.concatenate(points)
 
     @cached_property
     def state_errors(self) -> Floats:

@@ -1,23 +1,24 @@
 """The nonlinear program of a model on one mesh."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dynopt_cpp import _core
-from dynopt_cpp.arrays import Floats, Ints
+from dynopt_cpp.arrays import Bools, Floats, Ints
 from dynopt_cpp.errors import ModelError
 from dynopt_cpp.model.scope import Kind
 from dynopt_cpp.results.piecewise import Piecewise
 from dynopt_cpp.results.trajectory import Trajectory
-from dynopt_cpp.transcription.element import Basis, Element
+from dynopt_cpp.transcription.element import Basis, Element, Kernel
 from dynopt_cpp.transcription.guess import Guess, joined
 from dynopt_cpp.transcription.horizon import Horizon, Mesh, mesh_at
 from dynopt_cpp.transcription.layout import BORDER, Layout
 from dynopt_cpp.transcription.lifting import lifting
-from dynopt_cpp.transcription.restrictions import hold_bounds, hold_path, tie_kernel, ties
-from dynopt_cpp.transcription.samples import sample_kernel
+from dynopt_cpp.transcription.restrictions import Ties, hold_bounds, hold_path, tie_kernel, ties
+from dynopt_cpp.transcription.samples import Samples, sample_kernel
 
 _AUTOMATIC_STAGE = -2
 _MOST_ENTRIES = 400_000_000  # of the derivatives; each takes some 50 bytes in a solve
@@ -32,12 +33,21 @@ class PhaseRows:
     path: Ints
 
 
+class _Block(NamedTuple):
+    """A kernel's uses. Each has a row of `places`, with the `unknowns` first and then the data."""
+
+    kernel: Kernel
+    places: Ints
+    unknowns: int
+    rows: Ints
+
+
 class Collocated:
     """The program `nlp`, with the maps between it and the model. One solve uses it at a time.
 
-    Its rows are the elements', those that lower a control's degree, the conditions, those that define lifted symbols, the jumps, and
-    the path constraints at the stages' starts. If `extended`, the constants and the mesh's data
-    follow the unknowns as variables, so that the derivatives cover them too.
+    Its rows are the elements', the ties of a regime, the conditions, those that define lifted
+    symbols, the jumps, and the path constraints at the stages' starts. If `extended`, the constants
+    and the mesh's data follow the unknowns as variables, so that the derivatives cover them too.
     """
 
     def __init__(self, horizon: Horizon, basis: Basis, mesh: Mesh, extended: bool = False) -> None:
@@ -64,72 +74,70 @@ class Collocated:
             ("samples", element, extended, phases.tobytes()),
             lambda: sample_kernel(element, phases, extended),
         )
-        self._labels: list[tuple[Ints, Ints, Floats, Floats]] = []
+        self._labels: list[tuple[Ints, Bools, Floats, Floats]] = []
         self.row_count = 0
         self.constants, self.lower = horizon.constants, np.zeros(0)
         self.cold_start: Any = None  # the guess and scaling for these constants, once found
         self.phase_rows, element_rows = zip(
             *map(self._add_element_rows, range(len(mesh))), strict=True
         )
-        tied, owners, factors = ties(layout, regime)
-        tie_rows = self._add_rows(layout.stage[owners], False, np.zeros(1), np.zeros(1))
+        tied = ties(layout, horizon)
+        zero = np.zeros(1)
+        tie_rows = [self._add_rows(layout.stage[t.elements], False, zero, zero) for t in tied]
         self._add_point_rows(samples.openings)
 
-        self.data = np.concatenate([layout.mesh_data, factors.ravel(), shares])
-        given = len(model.constants) + len(self.data)
-        split = element.columns.width if extended else element.columns.unknowns
-        shift = 0 if extended else layout.unknowns
-        blocks = []
-        for k, ((kernel, border_rows), rows) in enumerate(zip(kernels, element_rows, strict=True)):
-            table = layout.table[layout.elements_of(k)]
-            rows = np.hstack([rows, np.tile(self.first_point_row + border_rows, (len(table), 1))])
-            blocks.append((kernel, table[:, :split], table[:, split:] - shift, rows))
-        if len(tied):
-            first = layout.unknowns + len(model.constants) + len(layout.mesh_data)
-            places = np.hstack([tied, first + np.arange(tied.size).reshape(tied.shape)])
-            count = places.shape[1] if extended else basis.points
-            blocks.append(
-                (
-                    tie_kernel(model, basis.points, extended),
-                    places[:, :count],
-                    places[:, count:] - shift,
-                    tie_rows,
-                )
-            )
-        stage_ends = np.stack([layout.firsts[:-1], layout.firsts[1:] - 1], axis=1).ravel()
-        holders = np.concatenate([layout.holders(phases, shares), stage_ends])[samples.owners]
-        is_share = samples.columns == element.columns.width
-        places = layout.table[holders, np.where(is_share, 0, samples.columns)]
-        places[is_share] = layout.unknowns + given - len(shares) + samples.owners[is_share]
-        point_rows = np.arange(self.first_point_row, self.row_count)[None]
-        blocks.append(
-            (
-                samples.kernel,
-                places[None, : samples.unknowns],
-                places[None, samples.unknowns :] - shift,
-                point_rows,
-            )
+        self.data = np.concatenate([layout.mesh_data, *(t.factors.ravel() for t in tied), shares])
+        self.nlp = self._assembled(
+            [
+                *map(self._element_block, range(len(mesh)), kernels, element_rows),
+                *self._tie_blocks(tied, tie_rows),
+                self._sample_block(samples, phases, shares),
+            ]
         )
 
+    def _element_block(self, phase: int, made: tuple[Kernel, Ints], rows: Ints) -> _Block:
+        (kernel, border_rows), table = made, self.layout.table[self.layout.elements_of(phase)]
+        rows = np.hstack([rows, np.tile(self.first_point_row + border_rows, (len(table), 1))])
+        return _Block(kernel, table, self.element.columns.unknowns, rows)
+
+    def _tie_blocks(self, tied: list[Ties], rows: list[Ints]) -> Iterator[_Block]:
+        first = self.layout.unknowns + len(self.constants) + len(self.layout.mesh_data)
+        for (unknowns, factors, _), own in zip(tied, rows, strict=True):
+            places = np.hstack([unknowns, first + np.arange(factors.size).reshape(factors.shape)])
+            count, first = unknowns.shape[1], first + factors.size
+            yield _Block(tie_kernel(self.model, count, self.extended), places, count, own)
+
+    def _sample_block(self, samples: Samples, phases: Ints, shares: Floats) -> _Block:
+        layout = self.layout
+        stage_ends = np.stack([layout.firsts[:-1], layout.firsts[1:] - 1], axis=1).ravel()
+        holders = np.concatenate([layout.holders(phases, shares), stage_ends])[samples.owners]
+        is_share = samples.columns == self.element.columns.width
+        places = layout.table[holders, np.where(is_share, 0, samples.columns)]
+        first_share = layout.unknowns + len(self.constants) + len(self.data) - len(shares)
+        places[is_share] = first_share + samples.owners[is_share]
+        rows = np.arange(self.first_point_row, self.row_count)[None]
+        return _Block(samples.kernel, places[None], samples.unknowns, rows)
+
+    def _assembled(self, blocks: list[_Block]) -> _core.collocation.Assembly:
+        layout, given = self.layout, len(self.constants) + len(self.data)
         row_stages, defining, self.row_lower, self.row_upper = (
             np.concatenate(p) for p in zip(*self._labels, strict=True)
         )
         del self._labels
-        if regime is not None:
+        if (regime := self.horizon.regime) is not None:
             for k, own in enumerate(self.phase_rows):
                 hold_path(layout, regime, k, own.path, self.row_lower, self.row_upper)
-        more = np.zeros(given if extended else 0, int)
-        labels = _core.nlp.Structure(
+        more = np.zeros(given if self.extended else 0, int)
+        stages, dependent = (
             np.append(layout.stages, more + BORDER),
-            row_stages,
             np.append(layout.dependent, more),
-            defining,
-            [],
-            [],
-            [],
-            [],
         )
-        self.nlp = _core.collocation.Assembly(labels, blocks, given + layout.unknowns - shift)
+        labels = _core.nlp.Structure(stages, row_stages, dependent, defining, [], [], [], [])
+        shift, uses = 0 if self.extended else layout.unknowns, []
+        for kernel, places, unknowns, rows in blocks:
+            split = places.shape[1] if self.extended else unknowns
+            uses.append((kernel, places[:, :split], places[:, split:] - shift, rows))
+        return _core.collocation.Assembly(labels, uses, given + layout.unknowns - shift)
 
     def set_constants(self, constants: Floats) -> None:
         """Give the constants their values, and find the unknowns' bounds in natural units."""
@@ -157,10 +165,8 @@ class Collocated:
             self.lower[places], self.upper[places] = -np.inf, np.inf
         if self.horizon.regime is not None:
             hold_bounds(layout, self.horizon.regime, self.lower, self.upper)
-        self.lower[layout.junctions], self.upper[layout.junctions] = layout.motion.room * [
-            [-1],
-            [1],
-        ]
+        backward, forward = layout.motion.room
+        self.lower[layout.junctions], self.upper[layout.junctions] = -backward, forward
         if self.horizon.drift is not None:
             places = layout.border[: len(model.parameters)]
             lower, upper = layout.motion.parameter_range()
@@ -249,7 +255,7 @@ class Collocated:
         )
         return Trajectory.of(self.model, curves, parameters, self.constants)
 
-    def _add_rows(self, stages: Ints, defining: Ints | bool, lower: Floats, upper: Floats) -> Ints:
+    def _add_rows(self, stages: Ints, defining: Bools | bool, lower: Floats, upper: Floats) -> Ints:
         """Rows for each of the stages, with one column for each pair of bounds."""
         shape = (len(stages), len(lower))
         flags = np.empty(shape, bool)

@@ -15,7 +15,7 @@ from dynopt_cpp.model.ops import ONE, ZERO, Graph, Op
 from dynopt_cpp.model.scope import Kind
 from dynopt_cpp.model.statement import SIDE, Model
 from dynopt_cpp.model.variables import PiecewiseLinear
-from dynopt_cpp.results.piecewise import lagrange
+from dynopt_cpp.results.piecewise import Piecewise, lagrange
 from dynopt_cpp.transcription.horizon import timing_entries, timing_symbols
 from dynopt_cpp.transcription.lifting import lifting
 
@@ -41,6 +41,13 @@ def basis_of(scheme: str, points: int) -> Basis:
     made = _core.collocation.Basis(scheme == "radau", points)
     widen = lagrange(made.nodes[1:], made.nodes)
     return Basis(scheme == "radau", points, made.nodes, made.weights, made.differentiation, widen)
+
+
+@cache
+def slopes_at_nodes(nodes: tuple[float, ...]) -> Floats:
+    """The matrix that takes a polynomial's values at the nodes to its slopes there."""
+    units = Piecewise(np.arange(2.0), np.array(nodes), np.eye(len(nodes))[:, None])
+    return units.derivative().values[:, 0].T
 
 
 class Columns:
@@ -159,9 +166,8 @@ class Element:
             offset, slope = symbols[columns.ramps]
             covered = _along(graph, offset, slope, shares[:, :1])
             speed = combine(graph, Op.DIVIDE, slope, self.duration(phase))
-            if columns.motion.size:  # knots on the mesh move with it
-                covered[:, columns.follows] = places[:, None]
-                speed[columns.follows] = graph.binary(Op.DIVIDE, ONE, self.length(phase))
+            covered[:, columns.follows] = places[:, None]  # knots on the mesh move with it
+            speed[columns.follows] = graph.binary(Op.DIVIDE, ONE, self.length(phase))
             controls[0][:, ramps] = _along(graph, first, rise, covered)
             controls[1][:, ramps] = combine(graph, Op.MULTIPLY, rise, speed)
         return np.hstack([values, rates, algebraics, *controls, times])
@@ -243,6 +249,12 @@ def _along(graph: Graph, start: Ints | int, rise: Ints | int, share: Ints) -> In
 def _polynomials(graph: Graph, nodes: Floats, places: Ints) -> tuple[Ints, Ints]:
     """The Lagrange polynomials and their slopes, with a row for each place."""
     binary, constant = graph.binary, graph.constant
+    if not graph.kinds_of(places).any():  # plain numbers, which is much quicker
+        numbers = lagrange(nodes, [graph.value(place) for place in places.tolist()])
+        both = graph.constants([numbers, numbers @ slopes_at_nodes(tuple(nodes))])
+        return both[: numbers.size].reshape(numbers.shape), both[numbers.size :].reshape(
+            numbers.shape
+        )
     values, slopes = np.empty((2, len(places), len(nodes)), np.int32)
     spots = nodes.tolist()
     for row, place in enumerate(places.tolist()):

@@ -27,6 +27,7 @@ class Regime:
     waived: Bools  # by arc and limit: a held one keeps it active, so it would only be in the way
     degrees: Ints  # by arc and control: the highest degree in each element
     entry_degrees: Ints  # the same in an arc's first element
+    continuous: Bools  # by arc and control: it jumps at pinned points only
     junctions: Floats
     junction_curves: Ints
     junction_sizes: Floats

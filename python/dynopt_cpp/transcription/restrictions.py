@@ -1,5 +1,7 @@
 """How a `Regime` restricts a collocation program: by equal bounds, and by rows that tie values."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dynopt_cpp.arrays import Floats, Ints
@@ -7,7 +9,9 @@ from dynopt_cpp.model.arrays import matmul
 from dynopt_cpp.model.ops import ZERO
 from dynopt_cpp.model.scope import Kind
 from dynopt_cpp.model.statement import Model
+from dynopt_cpp.results.piecewise import lagrange
 from dynopt_cpp.transcription.element import Kernel
+from dynopt_cpp.transcription.horizon import SAME, Horizon, distances
 from dynopt_cpp.transcription.layout import Layout
 from dynopt_cpp.transcription.regime import Regime
 
@@ -24,23 +28,41 @@ def path_columns(model: Model, phase: int) -> list[int]:
     return model.keep(("path columns", phase), find)
 
 
-def ties(layout: Layout, regime: Regime | None) -> tuple[Ints, Ints, Floats]:
-    """Rows that zero a control's Legendre coefficients above its degree.
+class Ties(NamedTuple):
+    """Rows that set sums of unknowns times factors to zero. Each belongs to an element."""
 
-    Each has its unknowns, its element and its factors.
-    """
-    columns, basis = layout.element.columns, layout.element.basis
-    if regime is None:
-        return np.zeros((0, basis.points), int), np.zeros(0, int), np.zeros((0, basis.points))
-    arcs = regime.arcs_of(layout.motion.positions)
+    unknowns: Ints
+    factors: Floats
+    elements: Ints
+
+
+def ties(layout: Layout, horizon: Horizon) -> list[Ties]:
+    """The rows that lower the controls' degrees, and those that join their pieces."""
+    if (regime := horizon.regime) is None:
+        return []
+    columns, basis, table = layout.element.columns, layout.element.basis, layout.table
+    positions = layout.motion.positions
+    arcs = regime.arcs_of(positions)
     first = np.diff(arcs, prepend=-1)[:, None] > 0
-    degrees = np.where(first, regime.entry_degrees[arcs], regime.degrees[arcs])[
-        :, columns.pointwise
-    ]
-    elements, controls, orders = np.nonzero(degrees[..., None] < np.arange(basis.points))
-    polynomials = np.polynomial.legendre.legvander(2 * basis.nodes[1:] - 1, basis.points - 1)
-    unknowns = layout.table[elements[:, None], columns.controls.T[controls]]
-    return unknowns, elements, (polynomials.T * basis.weights)[orders]
+    degrees = np.where(first, regime.entry_degrees[arcs], regime.degrees[arcs])
+    elements, controls, orders = np.nonzero(
+        degrees[:, columns.pointwise, None] < np.arange(basis.points)
+    )
+    legendre = np.polynomial.legendre.legvander(2 * basis.nodes[1:] - 1, basis.points - 1)
+    unknowns = table[elements[:, None], columns.controls.T[controls]]
+    lowering = Ties(unknowns, (legendre.T * basis.weights)[orders], elements)
+
+    inside = ~first & (distances(positions[:-1], horizon.anchors()) > SAME)[:, None]
+    elements, controls = np.nonzero(inside & regime.continuous[arcs][:, columns.pointwise])
+    start, end = lagrange(basis.nodes[1:], [0.0, 1.0])
+    before, after = (
+        table[elements[:, None] - back, columns.controls.T[controls]] for back in (1, 0)
+    )
+    unknowns = np.hstack([before[:, end != 0], after])
+    joining = Ties(
+        unknowns, np.tile(np.append(end[end != 0], -start), (len(elements), 1)), elements
+    )
+    return [made for made in (lowering, joining) if len(made.elements)]
 
 
 def tie_kernel(model: Model, points: int, extended: bool) -> Kernel:
@@ -49,7 +71,8 @@ def tie_kernel(model: Model, points: int, extended: bool) -> Kernel:
     def build() -> Kernel:
         symbols = model.graph.symbols(2 * points, Kind.INTERNAL)
         row = matmul(model.graph, symbols[None, :points], symbols[points:])
-        return Kernel(model.graph, *np.split(symbols, [points * (1 + extended)]), ZERO, row)
+        variables, data = np.split(symbols, [points * (1 + extended)])
+        return Kernel(model.graph, variables, data, ZERO, row)
 
     return model.keep(("tie", points, extended), build)
 

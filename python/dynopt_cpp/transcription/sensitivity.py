@@ -17,7 +17,7 @@ from dynopt_cpp.results.piecewise import Piecewise
 from dynopt_cpp.results.trajectory import Trajectory
 from dynopt_cpp.transcription.collocation import Collocated
 from dynopt_cpp.transcription.element import basis_of
-from dynopt_cpp.transcription.horizon import Horizon, Mesh
+from dynopt_cpp.transcription.horizon import Horizon, Mesh, positions_of
 from dynopt_cpp.transcription.scaled import Scaled
 
 _TOUCHING = 1e-13
@@ -55,14 +55,14 @@ class KktSensitivities:
 
     def objective(self, columns: Ints) -> Floats:
         """The derivatives of the user's objective with respect to entries of `model.fixed`."""
-        return self.horizon.model.sign * self.data_gradient()[self._constants(columns)]
+        return self.horizon.model.sign * self._data_gradient()[self._constants(columns)]
 
     def trajectories(self, columns: Ints) -> list[Trajectory]:
         """The derivatives of the trajectory with respect to entries of `model.fixed`."""
         model, program = self.horizon.model, self._linearized.program
         changes = []
         for datum in self._constants(columns).tolist():
-            step = self.unknowns(datum)
+            step = self._response(1.0 * (np.arange(len(model.constants)) == datum))
             parameters = step[program.layout.border[: len(model.parameters)]]
             constants = 1.0 * (np.arange(len(model.constants)) == datum)
             ends = model.boundaries(parameters) - model.boundaries(0 * parameters)
@@ -74,21 +74,43 @@ class KktSensitivities:
             changes.append(Trajectory({}, curves, np.concatenate([parameters, constants]), ends))
         return changes
 
-    def data_gradient(self) -> Floats:
+    def mesh_gradient(self) -> Floats:
+        """The derivative of the minimized objective with respect to each mesh point's share."""
+        return self._data_gradient()[self._shares]
+
+    def mesh_response(self, direction: Floats) -> tuple[Floats, Floats]:
+        """The derivatives of the curves' values and of the parameters, as the mesh points move."""
+        program = self._linearized.program
+        change = np.zeros(self._shares[-1] + 1)
+        change[self._shares] = direction
+        step, x = self._response(change), self.scaled.natural(self.x)
+        values = program.curves(step) + program.curves(x, direction) - program.curves(x)
+        return values, step[program.layout.border[: len(self.horizon.model.parameters)]]
+
+    @property
+    def _shares(self) -> Ints:
+        """The datum of each mesh point. A cut between stages has two, and never moves."""
+        positions = positions_of(self.mesh)
+        stages = np.minimum(positions.astype(int), len(self.mesh) - 1)
+        return len(self.horizon.constants) + np.arange(len(positions)) + stages
+
+    def _data_gradient(self) -> Floats:
         """The derivative of the minimized objective with respect to each datum."""
         _, _, gradient, (rows, columns, slopes), _ = self._linearized
         total = gradient + np.bincount(columns, slopes * self.multipliers[rows], len(gradient))
         return total[len(self.x) :] / self.scaled.objective
 
-    def unknowns(self, datum: int) -> Floats:
-        """The derivative of the unknowns, in natural units, with respect to one datum."""
+    def _response(self, change: Floats) -> Floats:
+        """The derivative of the unknowns, in natural units, along a change of the first data."""
         n, m = len(self.x), len(self.multipliers)
+        moves = np.zeros(len(self._linearized.gradient))
+        moves[n : n + len(change)] = change
         rows, columns, slopes = self._linearized.jacobian
-        chosen = columns == n + datum
-        in_rows = np.bincount(rows[chosen], slopes[chosen], m)
+        chosen = moves[columns] != 0
+        in_rows = np.bincount(rows[chosen], (slopes * moves[columns])[chosen], m)
         rows, columns, slopes = self._linearized.hessian
-        chosen = (rows == n + datum) & (columns < n)
-        in_gradient = np.bincount(columns[chosen], slopes[chosen], n)
+        chosen = (moves[rows] != 0) & (columns < n)
+        in_gradient = np.bincount(columns[chosen], (slopes * moves[rows])[chosen], n)
         _, step = self._factored.solve(-np.concatenate([in_gradient, in_rows]))
         return step[:n] * self.scaled.variables
 
