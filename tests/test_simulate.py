@@ -187,6 +187,22 @@ def test_stages_with_a_jump(integrator):
 
 
 @implicit
+@pytest.mark.parametrize(("cuts", "final"), [((1, 1), 5), ((0, 1), 4), ((1, 3), 5)])
+def test_a_stage_of_no_duration(integrator, cuts, final):
+    p = dy.Problem(3)
+    x, z = p.state("x", initial=1), p.algebraic("z")
+    stages = p.split(dy.Free(1), dy.Free(2))
+    p.equation([dy.der(x) == z, z**3 == 1])
+    stages[1].jump(x, x + dy.where(p.t > 0.5, 1, 0))
+    p.minimize(dy.final(x))
+    sol = p.simulate(dict(zip(["split.t1", "split.t2"], cuts, strict=True)), integrator)
+    assert sol.objective == pytest.approx(final)
+    assert sol.sensitivity("split.t2") == pytest.approx(0, abs=1e-8)
+    again = replay(p._model, sol._trajectory, integrator).trajectory
+    assert again.values("x", np.array([3.0])) == pytest.approx(final)
+
+
+@implicit
 def test_external_function(integrator):
     p = dy.Problem(1)
     x, z = p.state("x", initial=0), p.algebraic("z")

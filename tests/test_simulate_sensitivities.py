@@ -5,6 +5,7 @@ import math
 import dynopt_cpp as dy
 import numpy as np
 import pytest
+from dynopt_cpp.simulation.elimination import reduction
 from numpy.testing import assert_allclose
 
 every_integrator = pytest.mark.parametrize(
@@ -108,3 +109,14 @@ def test_higher_index():
     assert sol.sensitivity(c[0], z, 1) == pytest.approx(-np.sin(1), abs=1e-5)
     # Gravity only rescales time.
     assert_allclose(sol.sensitivity(c[1], x, 2), sol(v, 2), atol=1e-5)
+
+
+def test_definitions_in_a_loop_and_in_a_long_chain():
+    p = dy.Problem(1)
+    k, x = p.constant("k", 2.0), p.state("x", 70, initial=1)
+    a, b, total = p.algebraic("a"), p.algebraic("b"), p.algebraic("total", 70)
+    p.equation([a == b / 2 + k, b == a / 2 + k, dy.der(x) == -a * x])
+    p.equation([total[0] == x[0], total[1:] == total[:-1] + x[1:]])
+    assert 1 < len(reduction(p._model).kept) < 4
+    rates = p.simulate().sensitivity(k, np.stack([a, total[-1]]), 1)
+    assert_allclose(rates, [2, -140 * np.exp(-4)], rtol=1e-6)

@@ -51,7 +51,9 @@ def _reduce(model: Model) -> Reduction:
     for node in sorted(shared):
         sides = graph.operands(node) if graph.op(node) == Op.SUBTRACT else []
         for symbol, expression in zip(sides, sides[::-1], strict=True):
-            if symbol in algebraic and symbol not in stated:
+            # der(x) == z gives the rate; taking it for z would make other equations implicit.
+            is_definition = symbol in algebraic and not graph.kinds(expression) & Kind.RATE
+            if is_definition and symbol not in stated:
                 stated[symbol], equations[symbol] = expression, node
                 break
     images = _expand(graph, stated)

@@ -59,6 +59,7 @@ def march(
     values = np.concatenate([start, np.zeros(len(sizes) - unknowns)])
     fixed = np.split(legs[0].parameters[0, : len(model.fixed)], [len(model.parameters)])
     most_steps = min(most_steps, _MOST_STORED // len(sizes))
+    sliver = 1e-14 * (legs[-1].mesh[-1] - legs[0].mesh[0] or 1.0)
     parts: list[Piecewise] = []
     peaks, counts = np.abs(values), Counter[str]()
 
@@ -76,7 +77,10 @@ def march(
             values[:states] = evaluate(model, so_far(), jump, leg.mesh[:1])[:, 0]
         options = integrator._options(np.maximum(sizes, peaks), most_steps)
         run = _core.integrate.Run(options, 0.0, 1.0, 0.0, max_step, True)
-        run.state, run.parameters, run.lengths = values, leg.parameters, np.diff(leg.mesh)
+        # A stage of no duration still finds its algebraic variables, in a sliver of time.
+        parameters = leg.parameters.copy()
+        parameters[parameters[:, dynamics.length] == 0, dynamics.length] = sliver
+        run.state, run.parameters, run.lengths = values, parameters, parameters[:, dynamics.length]
         run.pad_polynomials(len(model.controls))
         run.execute(dynamics.core)
         values, outcome = run.final()[0], run.outcome
@@ -107,7 +111,7 @@ def _curves(leg: Leg, run: _core.integrate.Run, last: Floats) -> tuple[Piecewise
     shape = max(len(kept), 1), len(nodes), unknowns + controls
     if len(kept):
         start = coefficients[0, 0, :unknowns].copy()
-    else:  # a failure at the start still gives a curve, of no length
+    else:  # an empty stage, or a failure at the start, still gives a curve
         start, mesh = last[:unknowns], leg.mesh[[0, 0]]
     # The values take the place of the coefficients if they fit, which halves the memory.
     fits = len(kept) and degree == run.degree
@@ -137,7 +141,9 @@ def _place_nodes(
     )
     mesh = np.concatenate([pieces[:1], times])
     widths = np.diff(mesh)
-    places = ((mesh[:-1] - first)[:, None] + widths[:, None] * nodes) / length[:, None]
+    places = ((mesh[:-1] - first)[:, None] + widths[:, None] * nodes) / np.where(
+        length > 0, length, 1
+    )[:, None]
     shares = np.clip((places - starts[:, None]) / (ends - starts)[:, None], -0.01, 1.01)
     kept = np.flatnonzero(widths > 0)
     return np.concatenate([pieces[:1], times[kept]]), kept, places[kept], shares[kept]

@@ -54,9 +54,8 @@ def replay(
 
     legs = []
     ends = np.clip(trajectory.boundaries, first, last)
-    for stage in np.flatnonzero(trajectory.boundaries[1:] > first).tolist():
-        if trajectory.boundaries[stage] >= last:
-            break
+    covered = (trajectory.boundaries[1:] > first) & (trajectory.boundaries[:-1] < last)
+    for stage in np.flatnonzero(covered).tolist() or [len(covered) - 1]:
         dynamics = model.keep(("replay", stage, degree), partial(compiled, stage))
         mesh, coefficients = _pieces(controls, ends[stage], ends[stage + 1])
         legs.append(
