@@ -87,6 +87,8 @@ def judge(trial: Trial, earlier: Verdict | None, accuracy: float, tol: float) ->
 def _is_undetermined(trial: Trial, coarser: Trial, accuracy: float) -> bool:
     """Whether a control stays rough over whole arcs, as one does that the optimum leaves open."""
     rough, lengths = trial.roughness, np.diff(trial.positions)
-    widespread = lengths[rough > accuracy].sum() > _WIDESPREAD * lengths.sum()
+    widespread = (
+        lengths[rough > max(accuracy, rough.max() / 10)].sum() > _WIDESPREAD * lengths.sum()
+    )
     before = coarser.roughness.max()
     return bool(widespread and rough.max() > min(0.3 * before, np.sqrt(accuracy * before)))

@@ -8,7 +8,7 @@ junctions become unknowns. The multipliers' signs show whether the arcs were the
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from dynopt_cpp.transcription.regime import Regime
 SINGULAR = -1  # in place of a limit
 _PASSAGE = 2  # this many elements off all limits may be just the passage from one to another
 _NEAR_LIMIT = 1e-3  # an element's constant value this near a limit is on it
+_ALTERNATION = 0.21  # the weight of its neighbour that cancels the alternation in a level
 _STRAY = 1e-2  # the furthest that constant controls let a state stray from a limit that holds
 _TOGETHER = 1e-6  # junctions of two controls that are this close are one
 
@@ -109,21 +110,17 @@ class Plan:
         arcs = tuple(replace(a, cuts=np.interp(a.cuts, old, new)) for a in self.arcs)
         return replace(self, arcs=arcs)
 
-    def corrected(self, rough: Bools, read: "Plan", positions: Floats) -> "Plan | None":
-        """The plan `read` from this one's solution, if a control rests on a limit in a singular arc.
+    def has_strayed(self, read: "Plan", positions: Floats, rough: Bools) -> bool:
+        """Whether the plan `read` from this one's solution has more on limits, beside `rough` elements.
 
-        Imitating a neighbouring arc costs a singular one nothing, so its junctions may stray. That
-        matters only beside an element that is `rough`.
+        A singular arc can imitate its neighbour at almost no cost, so its junctions may stray.
         """
-        middles = (positions[:-1] + positions[1:]) / 2
-        beside = np.convolve(rough, np.ones(3), "full")[1:-1] > 0
-        middles = middles[beside]
-        for ours, theirs in zip(self.arcs, read.arcs, strict=True):
-            if (
-                (ours.limits_at(middles) == SINGULAR) & (theirs.limits_at(middles) != SINGULAR)
-            ).any():
-                return read
-        return None
+        beside = np.convolve(rough, np.ones(3))[1:-1] > 0
+        places = (positions[:-1, None] + np.diff(positions)[:, None] * [0.2, 0.8])[beside].ravel()
+        return any(
+            ((ours.limits_at(places) == SINGULAR) & (theirs.limits_at(places) != SINGULAR)).any()
+            for ours, theirs in zip(self.arcs, read.arcs, strict=True)
+        )
 
     def without_regretted(self, positions: Floats, regrets: Floats) -> tuple["Plan", Bools]:
         """The plan without the limits that are regretted most, and the elements that this frees.
@@ -165,6 +162,22 @@ class Plan:
         return replace(self, arcs=tuple(released)) if blocked else None
 
 
+class _Run(NamedTuple):
+    """Elements in a row that are on one limit."""
+
+    limit: int
+    first: int
+    end: int
+
+
+class Reading(NamedTuple):
+    """What a solution shows of the arcs."""
+
+    plan: Plan
+    unclear: Bools  # the elements that are too long to tell what happens in them
+    levels: Floats  # by control and element: a better start beside a junction, or else NaN
+
+
 @dataclass(frozen=True)
 class Survey:
     """A solution to read arcs from: `room` by limit, element and point; `levels` by control and element."""
@@ -177,11 +190,9 @@ class Survey:
     levels: Floats
     sizes: Floats
 
-    def plan(self, controls: list[Affine], degree: int, exact: bool) -> tuple[Plan, Bools]:
-        """The arcs, and the elements that are too long to tell what happens in them.
-
-        If `exact`, the junctions are on mesh points already.
-        """
+    def read(self, controls: list[Affine], degree: int, exact: bool = False) -> Reading:
+        """The arcs. If `exact`, their junctions are on mesh points already."""
+        starts = np.full(self.levels.shape, np.nan)
         unclear = np.zeros(len(self.times) - 1, bool)
         found: list[Arcs] = []
         for affine in controls:
@@ -190,7 +201,12 @@ class Survey:
                 cuts = self.positions[[first for _, first, _ in runs[1:]]]
             else:
                 runs = _without_passages(runs, affine, unclear)
-                cuts = np.array([self._junction(affine, *pair) for pair in pairwise(runs)])
+                cuts = np.array(
+                    [
+                        self._junction(affine, *pair, starts[affine.control])
+                        for pair in pairwise(runs)
+                    ]
+                )
             for other in found:
                 for cut in other.cuts.tolist():
                     cuts[np.abs(cuts - cut) < _TOGETHER] = cut
@@ -198,10 +214,10 @@ class Survey:
             limits, cuts = _in_order(limits, cuts, self.anchors[-1])
             implied = self._implied(affine, limits, cuts)
             found.append(Arcs(affine, self.sizes[affine.control], limits, cuts, implied))
-        return Plan(tuple(found), degree, continuous=degree > 0), unclear
+        return Reading(Plan(tuple(found), degree, continuous=degree > 0), unclear, starts)
 
-    def _runs(self, affine: Affine, exact: bool) -> list[tuple[int, int, int]]:
-        """The limit, the first element and the end of each run of elements on one limit."""
+    def _runs(self, affine: Affine, exact: bool) -> list[_Run]:
+        """The elements by the limit that they are on. A direct one counts before an indirect."""
         labels = np.full(len(self.times) - 1, SINGULAR)
         for limit in affine.indirect.tolist():
             room = self.room[limit].max(axis=1) if exact else self.room[limit].min(axis=1)
@@ -224,7 +240,7 @@ class Survey:
         alone = (np.diff(labels, prepend=SINGULAR) != 0) & (np.diff(labels, append=SINGULAR) != 0)
         labels[alone & np.isin(labels, affine.indirect) & (not exact)] = SINGULAR  # it only touches
         firsts = np.flatnonzero(np.diff(labels, prepend=SINGULAR - 1)).tolist()
-        return [(int(labels[a]), a, b) for a, b in pairwise([*firsts, len(labels)])]
+        return [_Run(int(labels[a]), a, b) for a, b in pairwise([*firsts, len(labels)])]
 
     def _implied(self, affine: Affine, limits: Ints, cuts: Floats) -> Bools:
         """Which other limits are active all along each arc on which a direct limit is."""
@@ -237,34 +253,41 @@ class Survey:
                 implied[k] = (room.max(axis=(1, 2)) <= ON_LIMIT / 10) & (affine.limits != limit)
         return implied
 
-    def _junction(
-        self, affine: Affine, before: tuple[int, int, int], after: tuple[int, int, int]
-    ) -> float:
-        """The position of the step that has the control's integral around the end of a run."""
+    def _junction(self, affine: Affine, before: _Run, after: _Run, starts: Floats) -> float:
+        """The position of the step that has the control's integral around the end of a run.
 
-        def margin(limit: int, first: int, end: int) -> int:
-            return 0 if limit in affine.direct else min((end - first - 1) // 2, _PASSAGE)
-
-        first, end = before[2] - margin(*before), after[1] + margin(*after)
+        The level on the side that is off the direct limits goes into `starts`.
+        """
+        margins = [
+            0 if run.limit in affine.direct else min((run.end - run.first - 1) // 2, _PASSAGE + 1)
+            for run in (before, after)
+        ]
+        first, end = before.end - margins[0], after.first + margins[1]
+        if first == end:
+            return float(self.positions[first])
         levels, times = self.levels[affine.control], self.times
-        time = (times[before[2]] + times[after[1]]) / 2
-        if abs(levels[first - 1] - levels[end]) > _NEAR_LIMIT * self.sizes[affine.control]:
-            time = step_time(
-                times[first : end + 1], levels[first:end], levels[first - 1], levels[end]
+        # Off the limits, constant values alternate around the truth, less with each element.
+        left = levels[first - 1] + _ALTERNATION * (margins[0] > 1) * (
+            levels[first] - levels[first - 1]
+        )
+        right = levels[end] + _ALTERNATION * (margins[1] > 1) * (levels[end - 1] - levels[end])
+        if bool(margins[0]) != bool(margins[1]):
+            starts[first - bool(margins[1]) : end + bool(margins[0])] = (
+                left if margins[0] else right
             )
-        position = float(np.interp(time, times, self.positions))
-        earliest = self.positions[max(first - 1, before[1]) : first + 1].mean()
-        position = min(max(position, earliest), self.positions[end : end + 2].mean())
-        if end == first:
-            position = self.positions[first]
+        time = (times[before.end] + times[after.first]) / 2
+        if abs(left - right) > _NEAR_LIMIT * self.sizes[affine.control]:
+            time = step_time(times[first : end + 1], levels[first:end], left, right)
+        earliest = self.positions[before.end - 1 : before.end + 1].mean()
+        latest = self.positions[after.first : after.first + 2].mean()
+        bounds = (min(earliest, self.positions[first]), max(latest, self.positions[end]))
+        position = float(np.clip(np.interp(time, times, self.positions), *bounds))
         nearest = self.anchors[1:-1][np.argsort(np.abs(self.anchors[1:-1] - position))[:1]]
-        doubt = (0.3 if margin(*before) + margin(*after) else 1e-3) * np.diff(self.positions)[end]
+        doubt = (0.3 if any(margins) else 1e-3) * np.diff(self.positions)[after.first]
         return float(nearest[0] if (np.abs(nearest - position) <= doubt).any() else position)
 
 
-def _without_passages(
-    runs: list[tuple[int, int, int]], affine: Affine, unclear: Bools
-) -> list[tuple[int, int, int]]:
+def _without_passages(runs: list[_Run], affine: Affine, unclear: Bools) -> list[_Run]:
     """The runs that are arcs. Short ones that may be arcs too are marked `unclear`."""
     kept = []
     for k, (limit, first, end) in enumerate(runs):
@@ -274,7 +297,7 @@ def _without_passages(
         ringing = around == {SINGULAR} and end - first == 1
         if ringing or (end - first <= _PASSAGE and limit not in affine.direct):
             unclear[max(first - 1, 0) : end + 1] = True
-        kept.append((limit, first, end))
+        kept.append(runs[k])
     return kept
 
 

@@ -11,7 +11,7 @@ from dynopt_cpp.mesh.attempts import Attempts, StoppedError
 from dynopt_cpp.mesh.breaks import Placed
 from dynopt_cpp.mesh.convergence import Verdict, judge
 from dynopt_cpp.mesh.fixed import MESSAGES, FixedMesh
-from dynopt_cpp.mesh.junctions import Plan
+from dynopt_cpp.mesh.junctions import Plan, Reading
 from dynopt_cpp.mesh.placement import Outer, placed
 from dynopt_cpp.mesh.spacing import MOST_PARTS, positions_at, respaced, subdivided, with_points
 from dynopt_cpp.mesh.trial import Trial
@@ -95,12 +95,9 @@ class Refinement:
             for count in range(_SURVEYS):
                 if (surveyed := self._surveyed(trial, least_parts=1 + 3 * count)) is None:
                     break
-                trial, plan = surveyed
-                parts = np.minimum(self._parts(trial, trial.state_errors, merge=False), 4)
-                mesh = respaced(trial.positions, parts, trial.kept)
-                if solution := self._converged(
-                    self.attempts.solve(mesh, trial.solution, plan), True
-                ):
+                trial, reading = surveyed
+                solution = self._converged(self._on_arcs(trial, reading, trial.state_errors), True)
+                if solution and not self._is_worse(solution, trial):
                     return solution
             loose = Plan.without_arcs(self.affine, self.low)
             for plan_or_none in (loose, None):
@@ -124,16 +121,16 @@ class Refinement:
             if len(mesh) != len(own):
                 return None
             known = Trial(self.model, self.fixed.basis, Placed(guess, horizon, mesh, mesh), None)
-            plan = known.survey().plan(self.affine, self.low, exact=True)[0]
+            plan = known.survey().read(self.affine, self.low, exact=True).plan
         trial = self.attempts.solve(mesh, guess, plan)
         return self._converged(trial, on_arcs=bool(plan)) if trial.solution.success else None
 
-    def _surveyed(self, trial: Trial, least_parts: int) -> tuple[Trial, Plan] | None:
+    def _surveyed(self, trial: Trial, least_parts: int) -> tuple[Trial, Reading] | None:
         """The arcs, from constant controls on a mesh that is fine enough to show them."""
         for left in reversed(range(3)):
-            plan, unclear = trial.survey().plan(self.affine, self.low, exact=False)
+            reading = trial.survey().read(self.affine, self.low)
             coarse = trial.state_errors > _SURVEY_ACCURACY
-            parts = np.maximum(np.where(unclear | coarse, 3.0, 1.0), least_parts)
+            parts = np.maximum(np.where(reading.unclear | coarse, 3.0, 1.0), least_parts)
             if trial.planned is self.stepwise and (parts.max() == 1 or not left):
                 break
             if parts.sum() > self.most:
@@ -142,7 +139,21 @@ class Refinement:
             trial = self.attempts.solve(mesh, trial.solution, self.stepwise)
             if not trial.solution.success:
                 return None
-        return trial, plan
+        return trial, reading
+
+    def _on_arcs(self, trial: Trial, reading: Reading, errors: Floats) -> Trial:
+        """The solve on arcs read from a trial. Long elements beside a junction keep it from straying."""
+        parts = np.minimum(self._parts(trial, errors, merge=False), 4)
+        parts[~np.isnan(reading.levels).all(axis=0)] = 1.0
+        anchors = trial.placed.anchors()
+        mesh = respaced(trial.positions, np.where(reading.unclear, 3.0, parts), anchors)
+        return self.attempts.solve(mesh, trial.with_levels(reading.levels), reading.plan)
+
+    def _is_worse(self, solution: Solution, surveyed: Trial) -> bool:
+        """Whether constant controls did better, so that the arcs have led to a poorer optimum."""
+        loss = self.model.sign * (solution.objective - surveyed.solution.objective)
+        doubt = 3 * self.accuracy + 30 * surveyed.errors.max()
+        return solution.success and loss > doubt * surveyed.objective_size
 
     def _converged(self, trial: Trial, on_arcs: bool) -> Solution | None:
         """Refine until the accuracy holds or cannot. `on_arcs`, a failure is laid to the arcs: None."""
@@ -201,13 +212,15 @@ class Refinement:
             plan, freed = trial.plan.without_regretted(mesh, trial.regrets)
             if len(mesh) + 2 * freed.sum() <= self.most:
                 mesh = respaced(mesh, np.where(freed, 3.0, 1.0), trial.kept)
-        rough = trial.roughness > 3 * self.accuracy
-        if plan is None and self.readings < _READINGS and rough.any():
-            plan = trial.plan.corrected(
-                rough, trial.survey().plan(self.affine, self.low, exact=False)[0], mesh
-            )
-            self.readings += plan is not None
-        return plan and self.attempts.solve(mesh, trial.solution, plan)
+        if plan is not None:
+            return self.attempts.solve(mesh, trial.solution, plan)
+        rough = trial.roughness > max(3 * self.accuracy, 0.03 * trial.roughness.max())
+        if self.readings < _READINGS and rough.any():
+            reading = trial.survey().read(self.affine, self.low)
+            if trial.plan.has_strayed(reading.plan, mesh, rough):
+                self.readings += 1
+                return self._on_arcs(trial, reading, verdict.errors)
+        return None
 
     def _rescued(self, mesh: Floats, coarser: Trial) -> Trial:
         """After a warm start has failed: the coarser solution may have been spurious."""

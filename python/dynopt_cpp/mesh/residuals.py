@@ -57,6 +57,13 @@ def probes_of(basis: Basis, panels: int) -> Probes:
     )
 
 
+def depends_on_time(model: Model) -> bool:
+    """Whether the time itself appears in an equation, a path constraint or an integrand."""
+    stated = [rows.nodes for phase in model.phases for rows in (phase.equations, phase.path)]
+    kinds = model.graph.kinds_of(np.concatenate([*stated, model.integrals.expressions]))
+    return bool((kinds & Kind.TIME).any())
+
+
 class _Compiled:
     """One stage's rows (equations, path constraints and integrands), and the first two's slopes."""
 

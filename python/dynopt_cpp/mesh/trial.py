@@ -1,6 +1,6 @@
 """One solve on the way to an accurate one, and what it says of its own errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from dynopt_cpp.mesh.residuals import (
     RATE,
     Limits,
     Residuals,
+    depends_on_time,
     probes_of,
     residuals,
     slacks,
@@ -172,6 +173,15 @@ class Trial:
             self.model, curves.mesh, self.positions, anchors, self._room, levels, self.sizes[rows]
         )
 
+    def with_levels(self, levels: Floats) -> Solution:
+        """The solution as a guess, with the controls at those levels where they are not NaN."""
+        trajectory = self.solution._trajectory
+        values = trajectory.curves.values.copy()
+        given = ~np.isnan(levels)
+        values[len(values) - len(levels) :][given] = levels[given, None]
+        curves = replace(trajectory.curves, values=values)
+        return replace(self.solution, _trajectory=replace(trajectory, curves=curves))
+
     def distance(self, other: "Trial") -> tuple[float, float]:
         """How much the states differ from those of another trial, and how much the objective."""
         states = slice(len(self.model.states))
@@ -208,9 +218,7 @@ class Trial:
     @cached_property
     def _residuals(self) -> Residuals:
         model = self.model
-        stated = [rows.nodes for phase in model.phases for rows in (phase.equations, phase.path)]
-        timed = model.graph.kinds_of(np.concatenate([*stated, model.integrals.expressions]))
-        longest = np.diff(self.positions).max() if (timed & Kind.TIME).any() else 0.0
+        longest = np.diff(self.positions).max() if depends_on_time(model) else 0.0
         affordable = 2e6 / self.solution._trajectory.curves.values.size
         panels = int(np.clip(min(_SCANNED * longest, affordable), 1, _SCANNED // 10))
         probes = probes_of(self.basis, panels)

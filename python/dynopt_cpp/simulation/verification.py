@@ -8,11 +8,25 @@ import numpy as np
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.errors import ModelError
 from dynopt_cpp.mesh.functionals import totals
-from dynopt_cpp.mesh.residuals import Limits, Residuals, probes_of, residuals, slacks
+from dynopt_cpp.mesh.residuals import (
+    Limits,
+    Residuals,
+    depends_on_time,
+    probes_of,
+    residuals,
+    slacks,
+)
 from dynopt_cpp.mesh.sizes import curve_sizes, irregular, lasting
 from dynopt_cpp.mesh.spacing import positions_at
-from dynopt_cpp.model.statement import Model
-from dynopt_cpp.model.variables import positive_number
+from dynopt_cpp.model.scope import Kind
+from dynopt_cpp.model.statement import Group, Model
+from dynopt_cpp.model.variables import (
+    Variable,
+    parse_bounds,
+    parse_guess,
+    parse_scale,
+    positive_number,
+)
 from dynopt_cpp.results.evaluation import functional_values
 from dynopt_cpp.results.piecewise import Piecewise, lagrange
 from dynopt_cpp.results.trajectory import Trajectory
@@ -72,7 +86,7 @@ def checked(
 
     That leaves out what unstable dynamics add. An error below `small` is taken as it is.
     """
-    replayer = _Replayer(_with_known_functionals(model, trajectory), trajectory, sizes, small)
+    replayer = _Replayer(*_prepared(model, trajectory), sizes, small)
     try:
         segments = list(replayer.segments())
     except (_NoReplayError, ModelError) as error:
@@ -123,13 +137,42 @@ def _joined(solved: Trajectory, parts: list[Piecewise]) -> tuple[Trajectory, Bas
     basis = basis_of("radau", len(parts[0].nodes) - 1)
     mesh = np.concatenate([parts[0].mesh[:1], *(part.mesh[1:] for part in parts)])
     values = np.concatenate([part.values for part in parts], axis=1)
-    values = values @ lagrange(parts[0].nodes, basis.nodes).T
+    values = values[: len(solved.curves.values)] @ lagrange(parts[0].nodes, basis.nodes).T
     return replace(solved, curves=Piecewise(mesh, basis.nodes, values)), basis
 
 
 def _failure(reason: str) -> Verification:
     message = f"the solution could not be replayed: {reason}"
     return Verification(False, np.inf, np.nan, np.inf, np.inf, 0, message)
+
+
+def _prepared(model: Model, trajectory: Trajectory) -> tuple[Model, Trajectory]:
+    """The model and the trajectory in the form that a replay needs.
+
+    A replay stops where the controls' pieces end. Without any it could step over a pulse, so a
+    model that has none gets one that does nothing.
+    """
+    model = _with_known_functionals(model, trajectory)
+    if len(model.controls) or not depends_on_time(model):
+        return model, trajectory
+    values = trajectory.curves.values
+    curves = replace(trajectory.curves, values=np.concatenate([values, 0 * values[:1]]))
+    return model.keep("with an idle control", lambda: _with_idle_control(model)), replace(
+        trajectory, curves=curves
+    )
+
+
+def _with_idle_control(model: Model) -> Model:
+    value, rate = (model.scope.symbol("", kind) for kind in (Kind.CONTROL, Kind.CONTROL_RATE))
+    settings = (
+        *parse_bounds(None, (), ""),
+        parse_scale(None, (), ""),
+        parse_guess(0.0, (), "", True),
+    )
+    idle = Variable("", Kind.CONTROL, (), np.array([value], np.int32), *settings, hidden=True)
+    return replace(
+        model, controls=Group(model.scope, [idle]), control_rates=np.array([rate], np.int32)
+    )
 
 
 def _with_known_functionals(model: Model, trajectory: Trajectory) -> Model:
