@@ -165,6 +165,14 @@ void bind_reading(py::class_<Graph>& graph) {
              const auto all = checked(g, nodes);
              return collect(nodes.size(), [&](auto i) { return g[all[i]].kinds; });
            })
+      .def("symbols_in",
+           [](const Graph& g, const Ints& outputs, int kinds) {
+             Nodes found = g.subgraph(checked(g, outputs)).nodes;
+             std::erase_if(found, [&](Node node) {
+               return g[node].op != Op::kSymbol || (g[node].kinds & kinds) == 0;
+             });
+             return to_array(found);
+           })
       .def("wide_nodes",
            [](const Graph& g, const Ints& outputs, int kinds, int apart, int limit) {
              return to_array(wide_nodes(g, checked(g, outputs), kinds, apart, limit));

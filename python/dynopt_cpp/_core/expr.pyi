@@ -34,6 +34,7 @@ class Graph:
     def reachable(self, outputs: ArrayLike, /) -> Ints:
         """The outputs and all that they depend on, operands first."""
 
+    def symbols_in(self, outputs: ArrayLike, kinds: int, /) -> Ints: ...
     def wide_nodes(self, outputs: ArrayLike, kinds: int, apart: int, limit: int, /) -> Ints:
         """See cpp/expr/wide_nodes.hpp."""
 

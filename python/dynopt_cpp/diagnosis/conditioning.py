@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynopt_cpp.arrays import Floats
+from dynopt_cpp.arrays import Floats, Ints
 from dynopt_cpp.diagnosis.freedom import count
 from dynopt_cpp.diagnosis.probing import Probe
 from dynopt_cpp.diagnosis.structure import check_equations
 from dynopt_cpp.diagnosis.wording import listed
+from dynopt_cpp.model.ops import Tape
 from dynopt_cpp.model.scope import Kind
 from dynopt_cpp.model.statement import Model
 from dynopt_cpp.results.trajectory import Trajectory
@@ -22,7 +23,7 @@ _GROWTH = np.log(1e10)  # of an error, beyond which the solver's tolerance decid
 _RELATIVE = np.log(1e2)  # by which the error must also outgrow the solution itself
 _MOST_VARIABLES = 200
 _WORK = 4e6  # pieces times the cube of the number of variables
-_MOST_PIECES = 400
+_FIRST_LOOK, _MOST_PIECES = 8, 400
 
 
 class Unheld(NamedTuple):
@@ -39,28 +40,45 @@ def unheld_mode(model: Model, trajectory: Trajectory) -> Unheld | None:
         return None
     states = len(model.states)
     most = int(np.clip(_WORK / (states + len(model.algebraics)) ** 3, 4, _MOST_PIECES))
-    for pieces in (min(most, 8), most):  # a cheap look comes first
-        probe = Probe(model, trajectory, pieces)
-        if (matrices := _linearized(probe)) is None:
-            return None
-        steps = np.diff(probe.times, prepend=trajectory.boundaries[0])
-        suspects = [
-            (direction, later)
-            for direction, later in zip((1, -1), held, strict=True)
-            if later < states and _may_grow(direction * matrices, steps, later, pieces < most)
-        ]
-        if not suspects:
-            return None
+    if _is_clearly_tame(model, trajectory, min(most, _FIRST_LOOK), held):
+        return None
+    probe = Probe(model, trajectory, most)
+    matrices = _linearized(model, probe.stages, probe(_slopes(model).nodes))
+    if matrices is None:
+        return None
+    steps = np.diff(probe.times, prepend=trajectory.boundaries[0])
     values = np.abs(probe(model.states.nodes)).T
-    assert matrices is not None
-    for direction, later in suspects:
+    for direction, later, growth in zip(
+        (1, -1), held, _frozen_growth(matrices, steps, held), strict=True
+    ):
         order = slice(None, None, direction)
-        found = _amplified(direction * matrices[order], steps[order], values[order], later)
-        if found is not None:
-            slopes = np.concatenate([_slopes(model, k)[2] for k in range(len(model.phases))])
-            is_linear = not (model.graph.kinds_of(slopes) & ~(Kind.TIME | Kind.CONSTANT)).any()
-            return Unheld(_words(model, direction, *found), is_linear)
+        if growth > _GROWTH and (
+            found := _amplified(direction * matrices[order], steps[order], values[order], later)
+        ):
+            kinds = model.graph.kinds_of(_slopes(model).nodes)
+            return Unheld(
+                _words(model, direction, *found), not (kinds & ~(Kind.TIME | Kind.CONSTANT)).any()
+            )
     return None
+
+
+def _is_clearly_tame(
+    model: Model, trajectory: Trajectory, count: int, held: tuple[int, int]
+) -> bool:
+    """A quick look at the ends of a few pieces, which settles nearly every problem."""
+    tape, curves = _slopes(model).tape, trajectory.curves
+    if tape is None:
+        return False
+    ends = np.linspace(curves.mesh[0], curves.mesh[-1], count + 1)
+    pieces = curves.mesh[1:-1].searchsorted((ends[:-1] + ends[1:]) / 2)
+    times = curves.mesh[pieces + 1]
+    fixed = trajectory.fixed[:, None].repeat(count, axis=1)
+    slopes = tape(np.concatenate([curves.values[:, pieces, -1], [times, times], fixed]))
+    matrices = _linearized(model, trajectory.boundaries[1:-1].searchsorted(times), slopes)
+    return (
+        matrices is not None
+        and max(_frozen_growth(matrices, ends[1:] - ends[:-1], held)) < _GROWTH / 4
+    )
 
 
 def _held(model: Model) -> tuple[int, int] | None:
@@ -84,21 +102,44 @@ def _held(model: Model) -> tuple[int, int] | None:
     return (later, earlier) if min(later, earlier) < len(model.states) else None
 
 
-def _slopes(model: Model, stage: int) -> tuple[np.ndarray, ...]:
-    symbols = np.concatenate([model.rates, model.algebraics.nodes, model.states.nodes])
-    equations = model.phases[stage].equations.nodes
-    return model.keep(("mode slopes", stage), lambda: model.graph.jacobian(equations, symbols))
+class _Slopes(NamedTuple):
+    """Of all stages' equations, by rates, algebraic variables and states; `tape` if they need no rate."""
+
+    stages: Ints
+    rows: Ints
+    columns: Ints
+    nodes: Ints
+    tape: Tape | None
 
 
-def _linearized(probe: Probe) -> Floats | None:
+def _slopes(model: Model) -> _Slopes:
+    def build() -> _Slopes:
+        graph, states, algebraics = model.graph, model.states.nodes, model.algebraics.nodes
+        equations = np.concatenate([phase.equations.nodes for phase in model.phases])
+        rows, columns, nodes = graph.jacobian(
+            equations, np.concatenate([model.rates, algebraics, states])
+        )
+        inputs = np.concatenate(
+            [states, algebraics, model.controls.nodes, [model.time, model.side], model.fixed]
+        )
+        is_plain = not (
+            graph.kinds_of(nodes) & (Kind.RATE | Kind.CONTROL_RATE | Kind.FUNCTIONAL)
+        ).any()
+        stages, rows = np.divmod(rows, len(states) + len(algebraics))
+        return _Slopes(
+            stages, rows, columns, nodes, Tape(graph, inputs, nodes) if is_plain else None
+        )
+
+    return model.keep("mode slopes", build)
+
+
+def _linearized(model: Model, stages: Ints, values: Floats) -> Floats | None:
     """The matrix A of x' = A x at each time, with the algebraic variables eliminated."""
-    model = probe.model
-    states, size = len(model.states), len(model.states) + len(model.algebraics)
-    full = np.zeros((len(probe.times), size, size + states))
-    for stage in range(len(model.phases)):
-        rows, columns, nodes = _slopes(model, stage)
-        here = probe.within(stage)
-        full[here[:, None], rows, columns] = probe(nodes)[:, here].T
+    slopes, states = _slopes(model), len(model.states)
+    size = states + len(model.algebraics)
+    full = np.zeros((len(stages), size, size + states))
+    entry, time = np.nonzero(slopes.stages[:, None] == stages)
+    full[time, slopes.rows[entry], slopes.columns[entry]] = values[entry, time]
     try:
         matrices = -np.linalg.solve(full[..., :size], full[..., size:])[:, :states]
     except np.linalg.LinAlgError:
@@ -106,10 +147,13 @@ def _linearized(probe: Probe) -> Floats | None:
     return matrices.astype(float) if np.isfinite(matrices).all() else None
 
 
-def _may_grow(matrices: Floats, steps: Floats, held: int, is_rough: bool) -> bool:
-    """Whether the eigenvalues allow the first mode beyond those held to grow that much."""
-    rates = np.sort(np.linalg.eigvals(matrices).real, axis=1)[:, -1 - held]
-    return bool(np.maximum(rates, 0) @ steps > _GROWTH / (4 if is_rough else 1))
+def _frozen_growth(matrices: Floats, steps: Floats, held: tuple[int, int]) -> list[float]:
+    """By the eigenvalues, the log of the growth of the first mode not held: forward and backward."""
+    rates = np.sort(np.linalg.eigvals(matrices).real, axis=1)
+    return [
+        float(np.maximum(fastest[:, count], 0) @ steps) if count < rates.shape[1] else 0.0
+        for fastest, count in zip((rates[:, ::-1], -rates), held, strict=True)
+    ]
 
 
 def _amplified(
@@ -120,9 +164,10 @@ def _amplified(
 
     sizes = np.maximum.accumulate(values)
     sizes = np.maximum(sizes, 1e-40 * sizes[-1].max() + 1e-300)
-    widest = np.abs(np.linalg.eigvals(matrices).real).max(axis=1) if held else 0.0
-    fastest = np.maximum(np.linalg.eigvals(matrices).real.max(axis=1), 0)
-    repeats = np.clip(np.ceil(np.maximum(widest, fastest) * steps / 10), 1, 30).astype(int)
+    fastest = np.linalg.eigvals(matrices).real.max(axis=1)
+    repeats = np.clip(np.ceil(fastest * steps / 10), 1, 30).astype(
+        int
+    )  # so the frame keeps its rank
     with np.errstate(all="ignore"):
         flows = expm(matrices * (steps / repeats)[:, None, None])
         growth, direction = _growth(flows, repeats, np.broadcast_to(sizes[-1], sizes.shape), held)
@@ -130,7 +175,7 @@ def _amplified(
     return (growth, direction) if growth > _GROWTH and relative > _RELATIVE else None
 
 
-def _growth(flows: Floats, repeats: np.ndarray, sizes: Floats, held: int) -> tuple[float, Floats]:
+def _growth(flows: Floats, repeats: Ints, sizes: Floats, held: int) -> tuple[float, Floats]:
     """Carry a frame along by repeated QR (Benettin and others, Meccanica 15, 1980), in `sizes`."""
     frame = np.linalg.qr(np.random.default_rng(0).normal(size=(sizes.shape[1], held + 1)))[0]
     total, largest, direction = 0.0, 0.0, frame[:, -1]

@@ -3,8 +3,6 @@
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
 from dynopt_cpp.diagnosis.matching import Matching
 from dynopt_cpp.diagnosis.structure import check_equations
 from dynopt_cpp.model.ops import ONE, ZERO, Op
@@ -162,7 +160,10 @@ def end_of(model: Model, stage: int) -> End:
 def fixed_inputs(model: Model) -> dict[int, float]:
     """The controls and parameters whose bounds are equal, by symbol."""
     return {
-        int(group.nodes[k]): float(group.lower[k])
-        for group in (model.controls, model.parameters)
-        for k in np.flatnonzero(group.lower == group.upper)
+        node: low
+        for g in (model.controls, model.parameters)
+        for node, low, high in zip(
+            g.nodes.tolist(), g.lower.tolist(), g.upper.tolist(), strict=True
+        )
+        if low == high
     }

@@ -1,5 +1,6 @@
 """The judgement of a finished solve: second tries, and the explanation of what went wrong."""
 
+import time
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -19,6 +20,7 @@ from dynopt_cpp.run import Run
 
 _UNFINISHED = ("infeasible", "stalled", "iteration_limit")
 _ON_KINK, _NEAR_KINK = 1e-7, 1e-3  # of the size of a kink's argument
+_SMOOTH = "smooth it, for example with np.tanh, or give each branch a stage of its own with p.split"
 _PENALTIES = (3.0, 300.0)
 
 
@@ -94,7 +96,7 @@ class Review:
             if not (missed := conflicts.misses(probe, plan.soft)):
                 return self._carried_on(self._as_stated(least)), False
             if missed.keys() <= conflicts.initial_values(self.model) and (
-                text := self._breakdown(failed)
+                text := self._breakdown()
             ):
                 return _with(failed, "infeasible", text), True
             advice = freedom.too_many(self.model, self.constants) or self._remedy(probe, failed)
@@ -143,7 +145,7 @@ class Review:
 
     def _through_kinks(self, failed: Solution) -> Solution | None:
         """Newton's method hops across a kink for ever, but it can come to rest on two bounds."""
-        if not self._resting(failed, _NEAR_KINK):
+        if failed.status == "infeasible" and not self._resting(failed, _NEAR_KINK):
             return None
         terms = [kink.node for kink in self._crossable() if self.model.graph.op(kink.node) in KINKS]
         for weight in _PENALTIES if terms else ():
@@ -190,9 +192,19 @@ class Review:
         crossable = self._crossable()
         return kinks.resting(self._probe(solution), crossable, tolerance) if crossable else []
 
-    def _breakdown(self, failed: Solution) -> str | None:
-        is_late = self.attempts.run.limits(1.0, lambda _: failed).seconds_left() <= 0
-        return None if is_late else stalls.breakdown(self.model, self.constants)
+    def _possible_kink(self) -> str | None:
+        for kink in self._crossable()[:1]:
+            return (
+                f"the steps may be hopping across {kinks.in_words(self.model, kink, '')}; {_SMOOTH}"
+            )
+        return None
+
+    def _is_late(self) -> bool:
+        run = self.attempts.run
+        return run.time_limit is not None and time.monotonic() >= run.started + run.time_limit
+
+    def _breakdown(self) -> str | None:
+        return None if self._is_late() else stalls.breakdown(self.model, self.constants)
 
     def _explain(self, solution: Solution) -> None:
         """Add what the last point shows."""
@@ -202,17 +214,17 @@ class Review:
         elif fault := not_finite(probe):
             _add(solution, fault)
         elif found := self._resting(solution, _NEAR_KINK):
-            _add(
-                solution,
-                f"it stopped on {kinks.in_words(self.model, *found[0])}; smooth it, for example "
-                "with np.tanh, or give each branch a stage of its own with p.split",
-            )
+            _add(solution, f"it stopped on {kinks.in_words(self.model, *found[0])}; {_SMOOTH}")
+        elif solution.status == "evaluation_error":
+            failure = None if self._is_late() else stalls.failed_run(self.model, self.constants)
+            _add(solution, (failure and failure[1]) or domain_edge(probe))
         elif solution.status != "inaccurate":
             _add(
                 solution,
-                self._breakdown(solution)
+                self._breakdown()
                 or stalls.runaway(probe, is_certain=False)
                 or domain_edge(probe)
+                or self._possible_kink()
                 or stalls.worst_equation(probe)
                 or "the equations hold at the last point; try a looser tol, a scale for variables "
                 "of unusual size, or a small cost on controls that have little effect",

@@ -53,11 +53,12 @@ def worst_equation(probe: Probe) -> str | None:
     if shares.max() < _UNMET:
         return None
     row = int(shares.argmax())
-    peak = int(residuals[row].argmax())
+    peak, worst = int(residuals[row].argmax()), equations[row]
+    names = listed(variables_in(model, [worst.left, worst.right]))
     return (
-        f"the equation {equations[row].cite(model.scope)} is furthest from holding, off by {figure(residuals[row, peak])} "
-        f"at {moment(probe.times[peak])}; check that it has a solution there, or give "
-        f"{listed(variables_in(model, [equations[row].left, equations[row].right]))} a better guess, bounds or a scale"
+        f"the equation {worst.cite(model.scope)} is furthest from holding, off by "
+        f"{figure(residuals[row, peak])} at {moment(probe.times[peak])}; check that it has a "
+        f"solution there, or give {names} a better guess, bounds or a scale"
     )
 
 
@@ -78,24 +79,29 @@ def is_unbounded(probe: Probe) -> bool:
 
 def breakdown(model: Model, constants: Floats) -> str | None:
     """Why an integrator cannot get through the horizon, if there is nothing that could be chosen."""
+    is_chosen = any((g.lower < g.upper).any() for g in (model.controls, model.parameters))
+    if is_chosen or (model.initial < 0).any() or not (failure := failed_run(model, constants)):
+        return None
+    message, edge = failure
+    text = f"the equations have no solution up to the final time, as integration shows: {message}"
+    return f"{text}; {edge}" if edge else text
+
+
+def failed_run(model: Model, constants: Floats) -> tuple[str, str | None] | None:
+    """If integration with the guessed inputs fails: its message, and the operation at fault."""
     from dynopt_cpp.simulation.integrators import Radau
     from dynopt_cpp.simulation.outcomes import Status
     from dynopt_cpp.simulation.replay import replay
 
-    is_chosen = any(
-        (group.lower < group.upper).any() for group in (model.controls, model.parameters)
-    )
-    if is_chosen or (model.initial < 0).any():
-        return None
     start = Guessed(model, constants).trajectory
-    state = model.evaluate_fixed(model.initial, start.fixed[: len(model.parameters)], constants)
+    parameters = start.fixed[: len(model.parameters)]
+    stated = model.evaluate_fixed(np.maximum(model.initial, 0), parameters, constants)
+    state = np.where(model.initial < 0, start.curves.values[: len(stated), 0, 0], stated)
     try:
         result = replay(model, start, Radau(1e-6), state=state)
     except ModelError:  # such a model cannot be integrated at all
         return None
     if result.status in (Status.DONE, Status.TOO_MANY_STEPS):
         return None
-    text = f"the equations have no solution up to the final time, as integration shows: {result.message}"
     has_begun = np.ptp(result.trajectory.curves.mesh) > 0
-    edge = domain_edge(Probe(model, result.trajectory)) if has_begun else None
-    return f"{text}; {edge}" if edge else text
+    return result.message, domain_edge(Probe(model, result.trajectory)) if has_begun else None

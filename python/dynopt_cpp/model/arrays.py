@@ -71,9 +71,32 @@ def _norm(c: Converter, x: Any, ord: float | str | None = None, axis: int | None
     if ord in (None, "fro") or (ord == 2 and (nodes.ndim == 1 or axis is not None)):
         squares = combine(graph, Op.MULTIPLY, nodes, nodes)
         return combine(graph, Op.SQRT, fold(graph, Op.ADD, squares, axis))
-    if ord not in (1, np.inf) or (nodes.ndim > 1 and axis is None):
-        raise ModelError(f"np.linalg.norm takes the orders 1, 2 and inf of a vector, not {ord}")
-    return fold(graph, Op.ADD if ord == 1 else Op.MAXIMUM, combine(graph, Op.ABS, nodes), axis)
+    if isinstance(ord, str) or ord is None or not ord >= 1 or (nodes.ndim > 1 and axis is None):
+        raise ModelError(f"np.linalg.norm takes a vector and an order of 1 or more, not {ord}")
+    sizes = combine(graph, Op.ABS, nodes)
+    if ord == np.inf:
+        return fold(graph, Op.MAXIMUM, sizes, axis)
+    total = fold(graph, Op.ADD, combine(graph, Op.POWER, sizes, graph.constant(ord)), axis)
+    return combine(graph, Op.POWER, total, graph.constant(1 / ord))
+
+
+def _sinc(c: Converter, x: Any) -> Ints:
+    graph = c.graph
+    angle = combine(graph, Op.MULTIPLY, c.nodes(x), graph.constant(np.pi))
+    ratio = combine(graph, Op.DIVIDE, combine(graph, Op.SIN, angle), angle)
+    square = combine(graph, Op.MULTIPLY, angle, angle)
+    series = combine(graph, Op.SUBTRACT, ONE, combine(graph, Op.DIVIDE, square, graph.constant(6)))
+    return each(graph.where, combine(graph, Op.LESS, square, graph.constant(1e-8)), series, ratio)
+
+
+def _solve(c: Converter, a: Any, b: Any) -> Ints:
+    matrix = c.nodes(a)
+    if c.graph.kinds_of(matrix).any():
+        raise ModelError(
+            "np.linalg.solve takes a matrix of numbers only; state the system itself, "
+            "as p.equation(M @ dy.der(v) == f) or with an algebraic vector"
+        )
+    return matmul(c.graph, c.nodes(np.linalg.inv(a)), c.nodes(b))
 
 
 def _clip(c: Converter, a: Any, a_min: Any = None, a_max: Any = None, **limits: Any) -> Ints:
@@ -119,6 +142,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "min": _reduction(Op.MINIMUM),
     "amin": _reduction(Op.MINIMUM),
     "norm": _norm,
+    "sinc": _sinc,
+    "solve": _solve,
     "dot": _dot,
     "clip": _clip,
     "select": _select,

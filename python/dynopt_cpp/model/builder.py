@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 
 from dynopt_cpp.errors import ModelError
-from dynopt_cpp.model.expression import Expr, Relation, Symbolic, nodes_of, scope_of, wrap
+from dynopt_cpp.model.expression import (
+    Expr,
+    Relation,
+    Symbolic,
+    nodes_for,
+    nodes_of,
+    scope_of,
+    wrap,
+)
 from dynopt_cpp.model.record import Record
 from dynopt_cpp.model.relations import Statement, caller, statements
 from dynopt_cpp.model.scope import Functional, Kind, Scope
@@ -81,7 +89,8 @@ class ProblemBuilder:
         self._record = Record(Scope())
         scope = self._record.scope
         start = float(numbers(t0, (), "t0")[0])
-        scope.boundaries = [scope.graph.constant(start), self._boundary("tf", tf, start, np.inf)]
+        end = self._boundary("tf", tf, _window("tf", tf, start, np.inf))
+        scope.boundaries = [scope.graph.constant(start), end]
 
     @property
     def t(self) -> Any:
@@ -219,7 +228,7 @@ class ProblemBuilder:
         start, end = scope.boundaries
         free = {int(v.nodes[0]): v for v in record.variables.values() if v.hidden}
         latest = free[end].upper[0] if end in free else scope.graph.value(end)
-        names = [f"t{k + 1}" for k in range(len(times))]
+        names = [f"split.t{k + 1}" for k in range(len(times))]
         guesses = [
             float(numbers(getattr(time, "guess", time), (), "a time in p.split")[0])
             for time in times
@@ -230,28 +239,20 @@ class ProblemBuilder:
                 f"the times in p.split, {guesses}, must increase and lie inside the horizon "
                 f"({scope.graph.value(start):g}, {last:g}); for free times this goes for the guesses"
             )
-        cuts, earliest = [], scope.graph.value(start)
+        windows, earliest = [], scope.graph.value(start)
         for k, time in enumerate(times):
             fixed_later = [t for t in times[k + 1 :] if not isinstance(t, Free)]
-            cuts.append(
-                self._boundary(f"split.{names[k]}", time, earliest, min([latest, *fixed_later]))
-            )
+            windows.append(_window(names[k], time, earliest, min([latest, *fixed_later])))
             earliest = earliest if isinstance(time, Free) else float(time)
+        cuts = list(map(self._boundary, names, times, windows))
         scope.boundaries = [start, *cuts, end]
         record.version += 1
         return tuple(Stage(record, index) for index in range(len(times) + 1))
 
-    def _boundary(self, name: str, time: float | Free, earliest: float, latest: float) -> int:
+    def _boundary(self, name: str, time: float | Free, limits: tuple[float, float]) -> int:
         """The node of a fixed or free time."""
         if not isinstance(time, Free):
-            value = float(numbers(time, (), f"{name}, unless it is dy.Free(...),")[0])
-            if value <= earliest:
-                raise ModelError(f"{name} = {value:g} must be later than t0 = {earliest:g}")
-            return self._record.scope.graph.constant(value)
-        (low,), (high,) = parse_bounds(time.bounds, (), name)
-        if high <= earliest or low > latest:
-            raise ModelError(f"the bounds of {name}, {time.bounds}, leave its stage no duration")
-        limits = (max(low, earliest), min(high, latest))
+            return self._record.scope.graph.constant(limits[0])
         variable = self._declare(name, Kind.PARAMETER, (), limits, time.guess, None, hidden=True)
         return int(variable.nodes[0])
 
@@ -313,10 +314,7 @@ class ProblemBuilder:
         record = self._record
         if isinstance(e, Relation):
             raise ModelError(f"the objective {e} is a relation; state it with p.subject_to")
-        try:
-            nodes = nodes_of(record.scope, e)
-        except ModelError as error:
-            raise ModelError(f"in the objective, {error}") from error
+        nodes = nodes_for("the objective", record.scope, e)
         if nodes.size != 1:
             raise ModelError(f"the objective must be one value, but {e} has {nodes.size}; sum them")
         node = int(nodes.flat[0])
@@ -326,6 +324,19 @@ class ProblemBuilder:
             )
         record.objective, record.sign, record.objective_place = node, sign, caller()
         record.version += 1
+
+
+def _window(name: str, time: float | Free, earliest: float, latest: float) -> tuple[float, float]:
+    """The least and the greatest value that a fixed or free time can take."""
+    if not isinstance(time, Free):
+        value = float(numbers(time, (), f"{name}, unless it is dy.Free(...),")[0])
+        if value <= earliest:
+            raise ModelError(f"{name} = {value:.12g} must be later than t0 = {earliest:.12g}")
+        return value, value
+    (low,), (high,) = parse_bounds(time.bounds, (), name)
+    if high <= earliest or low > latest:
+        raise ModelError(f"the bounds of {name}, {time.bounds}, leave its stage no duration")
+    return max(low, earliest), min(high, latest)
 
 
 def _time(scope: Scope, index: int) -> Any:
@@ -341,10 +352,7 @@ def _shape(name: str, size: int | None) -> tuple[int, ...]:
 
 
 def _check_grid(scope: Scope, name: str, grid: tuple[Any, ...]) -> None:
-    try:
-        times = nodes_of(scope, list(grid))
-    except ModelError as error:
-        raise ModelError(f"in the grid of {name}, {error}") from error
+    times = nodes_for(f"the grid of {name}", scope, list(grid))
     if times.ndim != 1:
         raise ModelError(f"the grid of {name} must be a flat list of times")
     for time in times.tolist():

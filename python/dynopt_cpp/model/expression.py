@@ -314,6 +314,14 @@ def nodes_of(scope: Scope, value: Any, infinity: bool = False) -> Ints:
     return scope.graph.constants(numbers).reshape(numbers.shape)
 
 
+def nodes_for(what: str, scope: Scope, value: Any) -> Ints:
+    """As `nodes_of`, for an argument that an error should name."""
+    try:
+        return nodes_of(scope, value)
+    except ModelError as error:
+        raise ModelError(f"{what} is faulty: {error}") from None
+
+
 def _real_numbers(value: Any) -> np.ndarray:
     try:
         numbers = np.asarray(value)

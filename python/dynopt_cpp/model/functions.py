@@ -7,7 +7,7 @@ import numpy as np
 
 from dynopt_cpp.errors import ModelError
 from dynopt_cpp.model.arrays import each
-from dynopt_cpp.model.expression import Expr, Symbolic, nodes_of, scope_of, wrap
+from dynopt_cpp.model.expression import Expr, Symbolic, nodes_for, nodes_of, scope_of, wrap
 from dynopt_cpp.model.ops import ONE, Op
 from dynopt_cpp.model.scope import Functional, Kind, Scope
 
@@ -85,7 +85,7 @@ def at(e: Any, t: Any) -> Any:
     scope = scope_of(e, t)
     if scope is None:
         return e
-    times = nodes_of(scope, t)
+    times = nodes_for("the time in dy.at", scope, t)
     for time in times.ravel().tolist():
         if time not in scope.boundaries:
             scope.check_time(time, "dy.at")

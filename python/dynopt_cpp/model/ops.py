@@ -93,6 +93,15 @@ def _log_add_exp(g: Graph, a: int, b: int) -> int:
     return g.binary(Op.ADD, high, g.unary(Op.LOG1P, ratio))
 
 
+def _copy_sign(g: Graph, a: int, b: int) -> int:
+    size = g.unary(Op.ABS, a)
+    return g.where(g.binary(Op.LESS, b, ZERO), g.unary(Op.NEGATE, size), size)
+
+
+def _truncate(g: Graph, a: int) -> int:
+    return _copy_sign(g, g.unary(Op.FLOOR, g.unary(Op.ABS, a)), a)
+
+
 def _heaviside(g: Graph, a: int, at_zero: int) -> int:
     return g.where(g.binary(Op.EQUAL, a, ZERO), at_zero, g.binary(Op.LESS, ZERO, a))
 
@@ -127,6 +136,12 @@ COMPOSED: dict[str, Callable[..., int]] = {
     "rad2deg": lambda g, a: _scaled(g, 180 / math.pi, a),
     "degrees": lambda g, a: _scaled(g, 180 / math.pi, a),
     "ceil": lambda g, a: g.unary(Op.NEGATE, g.unary(Op.FLOOR, g.unary(Op.NEGATE, a))),
+    "rint": lambda g, a: g.unary(Op.FLOOR, g.binary(Op.ADD, a, g.constant(0.5))),  # halves go up
+    "trunc": _truncate,
+    "copysign": _copy_sign,
+    "fmod": lambda g, a, b: g.binary(
+        Op.SUBTRACT, a, g.binary(Op.MULTIPLY, b, _truncate(g, g.binary(Op.DIVIDE, a, b)))
+    ),
     "erfc": lambda g, a: g.binary(Op.SUBTRACT, ONE, g.unary(Op.ERF, a)),
     "expit": _logistic,
     "hypot": lambda g, a, b: g.unary(Op.SQRT, g.binary(Op.ADD, _square(g, a), _square(g, b))),

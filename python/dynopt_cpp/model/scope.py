@@ -79,10 +79,7 @@ class Scope:
 
     def symbols_in(self, nodes: ArrayLike, kinds: int = -1) -> Ints:
         """The symbols of the given kinds that the nodes depend on, in order of creation."""
-        graph = self.graph
-        found = graph.reachable(nodes)
-        found = found[graph.ops(found) == Op.SYMBOL]
-        return found if kinds == -1 else found[graph.kinds_of(found) & kinds > 0]
+        return self.graph.symbols_in(nodes, kinds)
 
     def check_time(self, time: int, what: str) -> None:
         """Refuse a time that cannot lie in the horizon, or that moves against the mesh."""

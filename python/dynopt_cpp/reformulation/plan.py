@@ -25,8 +25,7 @@ def reformulated(model: Model, constants: Floats, held: bool) -> Derived | None:
     def build() -> Derived | None:
         draft = Draft(model)
         _drop_surplus_values(draft)
-        if not held:
-            _impose_hidden_constraints(draft)
+        _impose_hidden_constraints(draft)
         if kinks_in(model):
             Epigraph(draft, Ranges(model, constants), held).apply()
         if len(model.points) > _WIDEST:
@@ -48,7 +47,7 @@ def _drop_surplus_values(draft: Draft) -> None:
 
 
 def _impose_hidden_constraints(draft: Draft) -> None:
-    """No collocation point lies at the start, so there nothing else ties the states together."""
+    """In a DAE of higher index, initial values that are left out are not free for all that."""
     model, scope = draft.model, draft.model.scope
     ours, theirs = [*model.promoted.values(), model.side], [*model.promoted, model.time]
     for row in end_of(model, 0).unimposed():
