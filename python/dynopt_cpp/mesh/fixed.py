@@ -86,22 +86,22 @@ class FixedMesh:
         self, program: Collocated, start: Solution | Guess | None, cautious: bool
     ) -> Solution:
         """The tolerances are relative to guessed sizes; if those were far off, solve again."""
-        solution, fair = self._attempt(program, start, cautious, _GROWTH)
-        for left in reversed(range(_RESCALINGS)):
+        solution, fair = self._attempt(program, start, cautious)
+        for _ in range(_RESCALINGS):
             if fair:
                 break
-            again, fair = self._attempt(program, solution, cautious, _GROWTH if left else np.inf)
+            again, fair = self._attempt(program, solution, cautious)
             if again.status == "stalled" and solution.success:  # rounding; the first was as good
                 break
             solution = again
         return solution
 
     def _attempt(
-        self, program: Collocated, origin: Solution | Guess | None, cautious: bool, growth: float
+        self, program: Collocated, origin: Solution | Guess | None, cautious: bool
     ) -> tuple[Solution, bool]:
         guess, scaled = self._start(program, origin)
         scaled.install(program)
-        start = Start(scaled.x, None, cautious, growth)
+        start = Start(scaled.x, None, cautious, _GROWTH)
         if isinstance(origin, Solution) and guess.source is not None and not guess.note:
             rows = multipliers_from(
                 program, origin._duals, guess.source.boundaries, guess.parameters
@@ -120,7 +120,11 @@ class FixedMesh:
             )
         self.run.add(outcome, unit)
         if outcome.status == "outgrown":
-            return self._solution(program, scaled, "stalled", outcome.x), False
+            # The verdict stands only if every new scaling is outgrown too.
+            falling = outcome.log[-1].objective < outcome.log[0].objective
+            return self._solution(
+                program, scaled, "unbounded" if falling else "stalled", outcome.x
+            ), False
         solution = self._solution(program, scaled, outcome.status, outcome.x)
         solution.message = "; ".join(filter(None, [outcome.reason or solution.message, guess.note]))
         if outcome.status not in ("evaluation_error", "unbounded"):

@@ -55,7 +55,7 @@ class Balances:
         slopes = np.where(self.of_rate, sizes[self.count :] / duration, sizes[self.count :])
         pairs = self.rows.astype(int) * self.first_rate + self.columns
         pair = np.unique(pairs, return_inverse=True)[1]
-        return sizes[: self.count], np.bincount(pair, slopes)[pair]
+        return sizes[: self.count], np.bincount(pair, slopes).astype(float)[pair]
 
     def roll_out(self, values: Floats, constants: Floats, times: Floats) -> Floats:
         """The states and algebraic variables by a rough simulation, at as many times as it reaches."""

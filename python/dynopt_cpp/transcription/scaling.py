@@ -112,7 +112,8 @@ def _without_idle_algebraics(
 
 def _rolled_out(guess: Guess, values: Floats, constants: Floats, times: Floats) -> Floats | None:
     """The states and algebraic variables under the guessed inputs, unless that leads nowhere."""
-    model, parts = guess.model, []
+    model = guess.model
+    parts: list[Floats] = []
     if not guess.informed[: len(model.states)].all() or not len(model.states):
         return None
     for k, balances in enumerate(balances_of(model)):
