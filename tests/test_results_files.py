@@ -57,6 +57,15 @@ def test_a_loaded_solution_is_the_saved_one(solved, saved):
         loaded(x[0] + 1, 0.5)
 
 
+def test_shooting_and_simulation_keep_their_mesh_and_times(tmp_path):
+    p = batch_reactor.build()
+    for sol in (p.solve(dy.MultipleShooting(3)), p.simulate({"u": 1.0}, t_eval=[0, 0.3])):
+        sol.save(tmp_path / "run")
+        loaded = dy.load(tmp_path / "run")
+        assert_array_equal(loaded.mesh, sol.mesh)
+        assert_array_equal([loaded.t, loaded["b"]], [sol.t, sol["b"]])
+
+
 def test_any_statistics_are_carried(saved):
     sol = dy.load(saved)
     sol.objective = np.nan

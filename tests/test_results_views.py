@@ -47,7 +47,7 @@ def test_a_control_is_drawn_with_its_jump_bounds_and_switch():
 def test_chosen_expressions_diagnostics_and_a_file(tmp_path):
     sol, s, v = bang_bang(r"$\nonsense$")
     figure = sol.plot(s + v, r"$\nonsense$", diagnostics=True, path=tmp_path / "figure.png")
-    mesh, convergence, total, _ = figure.axes
+    mesh, *_, convergence, total, _ = figure.axes
     t, drawn = total.lines[0].get_data()
     assert_allclose(drawn, sol(s, t) + sol(v, t))
     assert_allclose(mesh.lines[0].get_ydata(), 2 / 8)
@@ -55,6 +55,13 @@ def test_chosen_expressions_diagnostics_and_a_file(tmp_path):
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
     with pytest.raises(dy.ModelError, match="no variable 'w'"):
         sol.plot("w")
+
+
+def test_the_error_of_each_element_is_drawn():
+    sol = batch_reactor.build().solve()
+    errors = sol.plot("u", diagnostics=True).axes[1]
+    assert errors.get_ylabel() == "relative error"
+    assert_allclose(errors.lines[0].get_ydata()[:-1], sol.stats["element_errors"])
 
 
 def test_many_states_share_a_panel_also_after_loading(tmp_path):

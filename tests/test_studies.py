@@ -180,6 +180,14 @@ def test_multistart_leaves_the_worse_optimum():
     assert found[0] == pytest.approx(0.13310, abs=1e-5)
 
 
+def test_multistart_finds_both_solutions_of_bratus_problem():
+    p = dy.Problem(tf=1.0)
+    y = p.state("y", initial=0.0, final=0.0)
+    p.equation(dy.der(y, 2) == -np.exp(y))
+    solutions = dy.multistart(p, method=dy.Collocation(elements=20))
+    assert {round(sol(y, 0.5), 3) for sol in solutions if sol.success} == {0.141, 4.091}
+
+
 def test_multistart_maximizes_and_repeats_with_its_seed():
     p = dy.Problem(tf=1.0)
     x, k = p.state("x", initial=0.0), p.parameter("k", bounds=(0, 10), guess=1.0)

@@ -76,17 +76,10 @@ class Job:
 
     @cached_property
     def _packed(self) -> bytes:
+        # The random tag keeps workers from confusing two studies.
+        parts = os.urandom(8), self.model, self.method, self.solver, self.guess, self.limits
         try:
-            from cloudpickle import dumps
-        except ImportError:
-            dumps = pickle.dumps
-        try:
-            # The random tag keeps workers from confusing two studies.
-            return bytes(
-                dumps(
-                    (os.urandom(8), self.model, self.method, self.solver, self.guess, self.limits)
-                )
-            )
+            return _dumps(parts)
         except Exception as error:
             raise ModelError(
                 f"the problem cannot be sent to other processes ({error}); define its guesses, "
@@ -104,9 +97,7 @@ class _Parcel:
     def __call__(self, cases: list[Case]) -> bytes:
         with _unpacking:
             job = _unpacked(self.packed)
-        reply = io.BytesIO()
-        _Pickler(reply, job.model).dump(job(cases))
-        return reply.getvalue()
+        return _dumps(job(cases), known=job.model)
 
 
 @lru_cache(maxsize=_KEPT_JOBS)
@@ -119,15 +110,20 @@ def _unpacked(packed: bytes) -> Job:
         ) from error
 
 
-class _Pickler(pickle.Pickler):
-    """Leaves the model out, as the other side has it."""
+def _dumps(value: Any, known: Model | None = None) -> bytes:
+    """A pickle, with lambdas if cloudpickle is there, and without a model that the other side has."""
+    try:
+        from cloudpickle import Pickler
+    except ImportError:
+        from pickle import Pickler
 
-    def __init__(self, file: io.BytesIO, model: Model) -> None:
-        super().__init__(file, pickle.HIGHEST_PROTOCOL)
-        self._model = model
+    class Sparing(Pickler):
+        def persistent_id(self, part: Any) -> str | None:
+            return "model" if known is not None and part is known else None
 
-    def persistent_id(self, value: Any) -> str | None:
-        return "model" if value is self._model else None
+    stream = io.BytesIO()
+    Sparing(stream, pickle.HIGHEST_PROTOCOL).dump(value)
+    return stream.getvalue()
 
 
 class _Unpickler(pickle.Unpickler):

@@ -95,8 +95,8 @@ def _centres(guess: Guess, knots: int) -> Floats:
 def _drawn(model: Model, centres: Floats, sizes: Floats, chance: Floats) -> Floats:
     """Even between near bounds; by factors above a lower one; else with heavy tails."""
     lower, upper = joined(model, "lower")[:, None], joined(model, "upper")[:, None]
-    # A state far outside its own range is rarely a useful start.
-    sizes = np.where(is_input(model), sizes, sizes / _REACH)[:, None]
+    # A state far outside its own range is rarely a useful start, unless nothing else can vary.
+    sizes = np.where(is_input(model) | ~is_input(model).any(), sizes, sizes / _REACH)[:, None]
     with np.errstate(all="ignore"):  # open bounds spoil only the branches not taken
         spans_decades = (lower > 0) & (upper > 100 * lower) & (upper < 1e19)
         is_near = upper - lower <= 100 * _REACH * sizes

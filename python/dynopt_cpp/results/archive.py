@@ -53,6 +53,7 @@ def write(solution: Solution, path: str | os.PathLike[str]) -> None:
             }
             for name, entry in trajectory.entries.items()
         ],
+        "mesh": solution.mesh,
         "curves": trajectory.curves,
         "fixed": trajectory.fixed,
         "boundaries": trajectory.boundaries,

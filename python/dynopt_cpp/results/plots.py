@@ -56,11 +56,9 @@ def plot_solution(
         title = solution.message[:70]
     trouble = "" if solution.success else solution.message
     if diagnostics:
-        figure = new_figure(max(rows, 2), columns + 1, title, trouble)
+        figure = new_figure(max(rows, 3), columns + 1, title, trouble)
         main, side = figure.subfigures(1, 2, width_ratios=[columns, 1.1])
-        above, below = side.subplots(2)
-        _draw_mesh(above, solution)
-        _draw_convergence(below, solution)
+        _draw_diagnostics(side, solution)
     else:
         main = figure = new_figure(rows, columns, title, trouble)
     grid, first = main.add_gridspec(rows, columns), None
@@ -169,19 +167,23 @@ def _draw_family(axes: Any, t: Floats, values: Floats, names: list[str]) -> None
     legend(axes, [lines[k] for k in named], [names[shown[k]] for k in named])
 
 
-def _draw_mesh(axes: Any, solution: Solution) -> None:
-    """The length of each element, and its error estimate if there is one."""
+def _draw_diagnostics(figure: Any, solution: Solution) -> None:
+    """The length of each element, its error estimate if there is one, and the solver's log."""
     mesh = solution.mesh
-    dress(axes, "mesh")
-    series = {"element length": np.diff(mesh)}
+    steps = {"element length": np.diff(mesh)}
     errors = solution.stats.get("element_errors")
     if errors is not None and len(errors) == len(mesh) - 1:
-        series["relative error"] = np.asarray(errors)
-    _draw_decades(axes, mesh, {k: np.append(v, v[-1]) for k, v in series.items()}, "steps-post")
+        steps["relative error"] = np.asarray(errors)
+    *above, below = figure.subplots(len(steps) + 1)
+    for axes, (label, values) in zip(above, steps.items(), strict=True):
+        dress(axes, label)
+        _draw_decades(axes, mesh, {label: np.append(values, values[-1])}, "steps-post")
+        axes.set_xlabel("time")
     if len(mesh) <= 300:
-        edge = axes.get_xaxis_transform()
-        axes.plot(mesh, 0 * mesh, marker=2, linestyle="", color=GREY, transform=edge)
-    axes.set_xlabel("time")
+        edge = above[0].get_xaxis_transform()
+        above[0].plot(mesh, 0 * mesh, marker=2, linestyle="", color=GREY, transform=edge)
+    _draw_convergence(below, solution)
+    figure.align_ylabels()
 
 
 def _draw_convergence(axes: Any, solution: Solution) -> None:
@@ -204,7 +206,8 @@ def _draw_decades(axes: Any, x: Any, series: dict[str, Floats], style: str) -> N
     axes.minorticks_off()
     axes.set_prop_cycle(color=COLOURS)
     axes.plot(x, shown.T, drawstyle=style, label=list(series))
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=8)
+    if len(series) > 1:
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=8)
 
 
 def _draw_nothing(axes: Any) -> None:

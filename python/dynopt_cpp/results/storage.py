@@ -6,10 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from dynopt_cpp.arrays import Floats
 from dynopt_cpp.errors import DataError
 from dynopt_cpp.results.archive import NOT_PARTS, read
 from dynopt_cpp.results.solution import Solution
 from dynopt_cpp.results.trajectory import VARYING, Entry, Trajectory
+
+
+class Loaded(Solution):
+    """A solution from a file. After shooting, its mesh is coarser than its curves' pieces."""
+
+    _mesh: Floats | None = None
+
+    @property
+    def mesh(self) -> Floats:
+        """The boundaries of the elements or shooting intervals, in real time."""
+        return super().mesh if self._mesh is None else self._mesh.copy()
 
 
 def load(path: str | os.PathLike[str]) -> Solution:
@@ -23,7 +35,9 @@ def load(path: str | os.PathLike[str]) -> Solution:
         known = {field.name for field in dataclasses.fields(Solution)} - NOT_PARTS
         given = {name: value for name, value in (document | parts).items() if name in known}
         given |= {"objective": float(document["objective"]), "stats": dict(document["stats"])}
-        return Solution(**given, _trajectory=_trajectory(document))
+        solution = Loaded(**given, _trajectory=_trajectory(document))
+        solution._mesh = np.array(document["mesh"], float)
+        return solution
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise DataError(f"{path} is damaged: {error!r}") from error
 
