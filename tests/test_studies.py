@@ -161,7 +161,10 @@ def test_a_dask_cluster_loses_a_worker_in_mid_sweep(tmp_path):
 def stirred_tank():
     """From Luus and Cormack (1972), with a guess near the worse of its two optima."""
     p = dy.Problem(tf=0.78)
-    heat, conc = p.state("heat", initial=0.09, guess=0.2), p.state("conc", initial=0.09, guess=-0.4)
+    heat, conc = (
+        p.state("heat", initial=0.09, guess=0.25),
+        p.state("conc", initial=0.09, guess=-0.45),
+    )
     u = p.control("u", guess=0.0)
     rate = (conc + 0.5) * np.exp(25 * heat / (heat + 2))
     p.equation(dy.der(heat) == rate - (2 + u) * (heat + 0.25))
