@@ -54,7 +54,10 @@ class Attempts:
             fixed = replace(fixed, horizon=replace(horizon, regime=regime))
         tol, max_iter = run.tol, run.max_iter
         if not persist:
-            patience = run.iterations + _PATIENCE * (1 if self._has_barrier else 5)
+            on_arcs = plan is not None and len(plan.cuts()) > 0  # where a good start is a near one
+            patience = run.iterations + _PATIENCE // (3 if on_arcs else 1) * (
+                1 if self._has_barrier else 5
+            )
             run.max_iter = patience if max_iter is None else min(patience, max_iter)
         try:
             run.tol = self._tolerance(mesh, tol) if earlier is not None else tol
@@ -94,7 +97,7 @@ class Attempts:
         room = max(self.most // (len(start) - 1), 1)
         yield self.solve(subdivided(start, min(3, room)), guess, plan, persist=True)
         if room > 3 or plan is not None:
-            yield self.solve(subdivided(start, min(10, room)), guess, None, persist=True)
+            yield self.solve(subdivided(start, min(10, room)), guess, None)
 
     def _simulated(self, start: Floats) -> Solution | None:
         """The model integrated under the guessed controls. Its steps show where time runs fast."""

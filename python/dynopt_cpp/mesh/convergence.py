@@ -27,6 +27,7 @@ class Verdict:
     growth: float = 1.0
     refuted: bool = False  # the plan holds a limit that the optimum leaves
     history: tuple[float, ...] = ()  # the errors on the meshes before
+    futile: int = 0  # refinements that have changed neither the objective nor the roughness
 
     @property
     def errors(self) -> Floats:
@@ -67,28 +68,33 @@ def _has_choice(model: Model) -> bool:
 
 def judge(trial: Trial, earlier: Verdict | None, accuracy: float, tol: float) -> Verdict:
     """The verdict on a trial, given that on the one it was refined from."""
-    local, growth = np.maximum(trial.errors, trial.roughness), 1.0
+    local, growth, futile = np.maximum(trial.errors, trial.roughness), 1.0, 0
     history = () if earlier is None else (*earlier.history, earlier.error)
     if earlier is not None:
         states, objective = trial.distance(earlier.trial)
         # States that differ at no cost are all optimal, as far as the solver can tell.
         if not (_has_choice(trial.model) and objective <= max(10 * tol, 0.1 * accuracy)):
             growth = max(1.0, max(states, objective) / max(earlier.local.max(), 1e-3 * accuracy))
-        elif _is_undetermined(trial, earlier.trial, accuracy):
-            local = trial.errors
+        else:
+            rough, before = trial.roughness.max(), earlier.trial.roughness.max()
+            futile = earlier.futile + (rough > 0.5 * before)
+            if (rough <= accuracy * 10 ** min(futile, 2) and futile) or _is_undetermined(
+                trial, before, accuracy
+            ):
+                local = trial.errors
 
     regrets = trial.regrets.max(axis=0) / _REGRETTED
     regret, others = regrets.max(), max(accuracy, local.max())
     persists = earlier is not None and trial.regrets.max() > 0.5 * earlier.trial.regrets.max()
-    refuted = regret > 100 * others or (regret > others and persists)
-    return Verdict(trial, np.maximum(local, regrets / growth), growth, refuted, history)
+    floor = max(accuracy, trial.errors.max(), trial.roughness.max() / 100)
+    refuted = regret > 100 * floor or (regret > others and persists)
+    return Verdict(trial, np.maximum(local, regrets / growth), growth, refuted, history, futile)
 
 
-def _is_undetermined(trial: Trial, coarser: Trial, accuracy: float) -> bool:
+def _is_undetermined(trial: Trial, before: float, accuracy: float) -> bool:
     """Whether a control stays rough over whole arcs, as one does that the optimum leaves open."""
     rough, lengths = trial.roughness, np.diff(trial.positions)
     widespread = (
         lengths[rough > max(accuracy, rough.max() / 10)].sum() > _WIDESPREAD * lengths.sum()
     )
-    before = coarser.roughness.max()
     return bool(widespread and rough.max() > min(0.3 * before, np.sqrt(accuracy * before)))

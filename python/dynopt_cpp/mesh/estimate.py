@@ -115,6 +115,15 @@ def as_whole(parts: Floats) -> Floats:
     return parts / np.where(largest > 0, largest, 1.0) * parts.sum(axis=-1, keepdims=True)
 
 
+def jump_errors(controls: Floats, weights: Floats, chosen: Bools) -> Floats:
+    """The states' error if a jump at one of the chosen inner mesh points belongs beside it.
+
+    `controls` has the values, at unit size, by control, element and end.
+    """
+    jumps = np.pad(np.abs(controls[:, 1:, 0] - controls[:, :-1, 1]) * chosen, ((0, 0), (1, 1)))
+    return (_RELAXATION * np.maximum(jumps[:, :-1], jumps[:, 1:]) * weights).max(axis=0)
+
+
 def roughness(
     controls: Piecewise, lengths: Floats, degrees: Ints, weights: Floats, smooth: Bools
 ) -> Floats:

@@ -27,6 +27,7 @@ _PASSAGE = 2  # this many elements off all limits may be just the passage from o
 _NEAR_LIMIT = 1e-3  # an element's constant value this near a limit is on it
 _ALTERNATION = 0.21  # the weight of its neighbour that cancels the alternation in a level
 _STRAY = 1e-2  # the furthest that constant controls let a state stray from a limit that holds
+_JOINED = 1e-3  # of a stage: junctions that stop each other this close are taken for one
 _TOGETHER = 1e-6  # junctions of two controls that are this close are one
 
 
@@ -59,6 +60,7 @@ class Plan:
     arcs: tuple[Arcs, ...]
     degree: int
     continuous: bool = False  # whether those are, on each arc
+    settled: bool = False  # the ends of singular arcs stay where they are
 
     @staticmethod
     def without_arcs(controls: list[Affine], degree: int) -> "Plan":
@@ -84,6 +86,9 @@ class Plan:
         entry_degrees = degrees.copy()
         curves, sizes = np.zeros(len(cuts), int), np.ones(len(cuts))
         moves = distances(cuts, anchors) > SAME
+        for arcs in self.arcs if self.settled else ():
+            beside = (arcs.limits[:-1] == SINGULAR) | (arcs.limits[1:] == SINGULAR)
+            moves[np.searchsorted(cuts, arcs.cuts[beside])] = False
         for arcs in self.arcs:
             holders = np.searchsorted(arcs.cuts, edges[:-1], "right")
             limits = arcs.limits[holders]
@@ -147,19 +152,30 @@ class Plan:
     def released(self, before: "Plan", anchors: Floats) -> "Plan | None":
         """If junctions went as far from `before` as they could, the plan from which to go on.
 
-        A junction passes what stopped it, unless that is the other end of its own arc.
+        A junction passes what stopped it or, if that is very near, joins it; unless that is the
+        other end of its own arc.
         """
-        marks, blocked, released = np.union1d(anchors, before.cuts()), False, []
+        marks = np.union1d(anchors, before.cuts())
+        reached, stops = marks.copy(), []
         for now, then in zip(self.arcs, before.arcs, strict=True):
-            steps = now.cuts - then.cuts
-            neighbours = marks[np.searchsorted(marks, then.cuts) + np.where(steps > 0, 1, -1)]
-            stopped = np.abs(steps) > 0.999 * REACH * np.abs(neighbours - then.cuts)
-            blocked |= bool(stopped.any())
-            passes = stopped & ~np.isin(neighbours, np.r_[then.cuts, 0.0, marks[-1]])
-            cuts = np.where(passes, neighbours + 0.2 * steps, now.cuts)
+            own, steps = np.searchsorted(marks, then.cuts), now.cuts - then.cuts
+            reached[own] = now.cuts
+            ahead = own + np.where(steps > 0, 1, -1)
+            stopped = np.abs(steps) > 0.999 * REACH * np.abs(marks[ahead] - then.cuts)
+            ends = np.r_[0, own, len(marks) - 1]
+            stops += [(a, b, b in ends) for a, b in zip(own[stopped], ahead[stopped], strict=True)]
+        if not stops:
+            return None
+        for one, other, is_own in stops:
+            gap = marks[other] - marks[one]
+            if not is_own:
+                reached[one] = reached[other] if abs(gap) < _JOINED else marks[other] + 0.1 * gap
+        released = []
+        for now, then in zip(self.arcs, before.arcs, strict=True):
+            cuts = reached[np.searchsorted(marks, then.cuts)]
             in_order = (np.diff(np.r_[0.0, cuts, marks[-1]]) > 0).all()
             released.append(replace(now, cuts=cuts) if in_order else now)
-        return replace(self, arcs=tuple(released)) if blocked else None
+        return replace(self, arcs=tuple(released))
 
 
 class _Run(NamedTuple):

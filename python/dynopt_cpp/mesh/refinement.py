@@ -36,7 +36,8 @@ class Refinement:
     def __init__(self, fixed: FixedMesh, accuracy: float, start: Floats) -> None:
         self.fixed, self.accuracy, self.start = fixed, accuracy, start
         model = self.model = fixed.horizon.model
-        self.affine = affine_controls(model)
+        # With one point, moving junctions would gain more from the error than from the switch.
+        self.affine = affine_controls(model) if fixed.basis.points > 1 else []
         self.low = max(fixed.basis.points - 2, 0)  # the degree of a control that does not ring
         # With a value at each point, these controls would break their limits between the points.
         self.stepwise = Plan.without_arcs(self.affine, 0) if self.affine else None
@@ -182,7 +183,11 @@ class Refinement:
             if obstacle := self._obstacle(verdict, parts, len(mesh) - 1, count):
                 return None if on_arcs else self._finished(verdict, obstacle)
             trial, earlier = self.attempts.solve(mesh, trial.solution, trial.plan), verdict
-            if not (trial.solution.success or on_arcs):
+            if on_arcs and not trial.solution.success and trial.planned:
+                # A junction at which the control does not jump is too flat to be solved for.
+                settled = replace(trial.planned, settled=True)
+                trial = self.attempts.solve(mesh, verdict.trial.solution, settled)
+            elif not trial.solution.success:
                 trial = self._rescued(mesh, verdict.trial)
                 if trial.solution.status in ("infeasible", "unbounded"):
                     return trial.solution

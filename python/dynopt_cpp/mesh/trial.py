@@ -131,11 +131,14 @@ class Trial:
             curves.mesh, curves.nodes, curves.values[rows] / self.sizes[rows, None, None]
         )
         kinks = [snapped(self.positions, kink) for kink in self.kinks.tolist()]
-        smooth = distances(self.positions[1:-1], np.union1d(self.kept, kinks)) > SAME
-        weights = self._weights.controls[chosen]
-        return estimate.roughness(
-            controls, self._residuals.lengths, degrees[chosen], weights, smooth
-        )
+        inner, weights = self.positions[1:-1], self._weights.controls[chosen]
+        loose, kinked = distances(inner, self.kept) > SAME, np.isin(inner, kinks)
+        lengths = self._residuals.lengths
+        errors = estimate.roughness(controls, lengths, degrees[chosen], weights, loose & ~kinked)
+        if not (loose & kinked).any():
+            return errors
+        ends = self._residuals.curves[rows, :, -2:] / self.sizes[rows, None, None]
+        return np.maximum(errors, estimate.jump_errors(ends, weights, loose & kinked))
 
     @cached_property
     def regrets(self) -> Floats:
