@@ -34,7 +34,8 @@ class Globalization(ABC):
 
     def prepare(self, point: Point) -> Point:
         """The point to start from, given the guess."""
-        self._ceiling = 10 * max(0.1, point.worst_violation)
+        # Far from feasibility the merit function is a poor guide, so trials must stay near.
+        self._ceiling = max(0.1, 2 * point.worst_violation)
         return point
 
     def reset(self) -> None:

@@ -40,7 +40,7 @@ class SqpRun:
         self.space = ReducedSpace(self.program)
         radius = curvature.first_radius * (0.1 if start.cautious else 1.0)
         self.search = globalization(self.space, limits, radius)
-        self.progress = Progress(limits, self.search)
+        self.progress = Progress(limits, self.search, warm=start.multipliers is not None)
         self._curvature_type = curvature
 
     def minimize(self) -> Outcome:

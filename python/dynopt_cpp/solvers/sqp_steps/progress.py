@@ -10,7 +10,7 @@ from dynopt_cpp.solvers.sqp_steps.program import Point, largest
 from dynopt_cpp.solvers.sqp_steps.subproblem import Step
 
 _DEFAULT_ITERATIONS = 1000
-_WINDOW = 5  # iterations that must agree on a verdict
+_WINDOW, _WARM_WINDOW = 5, 3  # iterations that must agree on a verdict
 _PATIENCE = 30  # iterations without progress that count as a failed step
 _FAR, _DIVERGED = 1e7, 1e13  # sizes of the scaled variables
 
@@ -21,10 +21,10 @@ class Progress:
     latest: Step
     best: Step
 
-    def __init__(self, limits: Limits, search: Globalization) -> None:
+    def __init__(self, limits: Limits, search: Globalization, warm: bool) -> None:
         self.limits, self._search = limits, search
         self.log: list[Iteration] = []
-        self._promises: deque[float] = deque([math.inf], _WINDOW)
+        self._promises: deque[float] = deque([math.inf], _WARM_WINDOW if warm else _WINDOW)
         self._least_optimality = self._violation_to_beat = math.inf
         self._idle = self._blocked = self._straying = 0
         self._restarted = False  # with no progress since

@@ -49,7 +49,8 @@ class ReducedSpace:
             program.entry_columns,
             structure.variable_stage,
             np.concatenate((structure.constraint_stage, structure.variable_stage)),
-            structure.dependent,
+            # Newton steps should move a free initial state rather than a guessed parameter.
+            structure.dependent | (structure.variable_stage == 0),
             self.defining,
             program.equality,
         )
