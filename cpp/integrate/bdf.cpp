@@ -123,7 +123,7 @@ class Bdf final : public Stepper {
     for (int j = 2; j <= order_; ++j) {
       const double* phi = history.phi(j);
       const double value_weight = beta_[j], slope_weight = beta_[j] * gamma_[j];
-#pragma GCC ivdep
+      DYNOPT_INDEPENDENT
       for (int i = 0; i < length; ++i) {
         y[i] += value_weight * phi[i];
         slope[i] += slope_weight * phi[i];
@@ -137,7 +137,7 @@ class Bdf final : public Stepper {
   void correct(Part part, double share) {
     History& history = histories_[part];
     matrix_.solve(scratch_.data(), nullptr, work_.blocks[part].width);
-#pragma GCC ivdep
+    DYNOPT_INDEPENDENT
     for (int i = 0; i < history.length; ++i) {
       const double change = share * scratch_[i];
       history.correction[i] -= change;

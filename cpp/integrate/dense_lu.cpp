@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "base/simd.hpp"
+#include "integrate/independent.hpp"
 
 namespace dynopt::integrate {
 namespace {
@@ -67,14 +68,14 @@ int DenseLu<Complex>::eliminate() {
         const double y = a[row + k] * b[top + k] + b[row + k] * a[top + k];
         a[row + k] = x;
         b[row + k] = y;
-#pragma GCC ivdep
+        DYNOPT_INDEPENDENT
         for (int j = k + 1; j < n; ++j) {
           a[row + j] -= x * a[top + j] - y * b[top + j];
           b[row + j] -= x * b[top + j] + y * a[top + j];
         }
       } else if (a[row + k] != 0) {
         const double x = a[row + k] *= a[top + k];
-#pragma GCC ivdep
+        DYNOPT_INDEPENDENT
         for (int j = k + 1; j < n; ++j) a[row + j] -= x * a[top + j];
       }
     }

@@ -35,7 +35,9 @@ double Events::scan(Interpolant& step, double reach) {
   for (const auto& [theta, event] : roots_) {
     const Point point = step.point(theta);
     occurrences.push_back({event, point.t, {point.y, point.y + size_}});
-    if (kinds_[event].limit > 0 && --kinds_[event].limit == 0) return theta;
+    int& remaining = kinds_[event].limit;
+    if (remaining == 1) return theta;
+    if (remaining > 1) --remaining;
   }
   return kInfinity;
 }

@@ -30,7 +30,7 @@ System& checked(System& system, const Options& options) {
 
 /// Room for `count` more values. Untouched memory is free but a copy is not, so growth is steep.
 double* extend(std::vector<double>& values, std::size_t count) {
-  constexpr std::size_t kLargest = 1 << 25;  // beyond this, ordinary doubling
+  constexpr std::size_t kLargest = 32'000'000;  // beyond this, ordinary doubling
   const std::size_t size = values.size() + count;
   if (size > values.capacity()) values.reserve(std::max(std::min(32 * size, kLargest), 2 * size));
   values.resize(size);

@@ -175,7 +175,7 @@ class Radau final : public Stepper {
     const double *start = work_.blocks[part].y.data(), *z = stages.increments.data();
     double *y = &values_[lane * length], *slope = &slopes_[lane * length];
     const double inverse = 1 / h_;
-#pragma GCC ivdep
+    DYNOPT_INDEPENDENT
     for (int i = 0; i < length; ++i) {
       const double a = z[i], b = z[length + i], c = z[2 * length + i];
       y[i] = start[i] + (basis.value[0] * a + basis.value[1] * b + basis.value[2] * c);
@@ -226,7 +226,7 @@ class Radau final : public Stepper {
     const int length = stages.length;
     double *r = stages.residuals.data(), *z = stages.increments.data();
     const auto transform = [&](const std::array<Triple, 3>& matrix) {
-#pragma GCC ivdep
+      DYNOPT_INDEPENDENT
       for (int i = 0; i < length; ++i) {
         const double a = r[i], b = r[length + i], c = r[2 * length + i];
         for (int k = 0; k < 3; ++k) {

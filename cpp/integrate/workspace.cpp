@@ -123,7 +123,7 @@ void Workspace::weigh(Part part, double h, const double* final_y) {
       // A typical change along a direction may be off by as much as the variable itself.
       const double factor = discount(i), allowed = factor / state.weights[i];
       const double relative = options.rtol[i];
-#pragma GCC ivdep
+      DYNOPT_INDEPENDENT
       for (int j = 0; j < width; ++j) {
         const int k = i * width + j;
         const double change =

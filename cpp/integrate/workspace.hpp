@@ -5,6 +5,7 @@
 #include <cmath>
 #include <limits>
 
+#include "integrate/independent.hpp"
 #include "integrate/options.hpp"
 #include "integrate/system.hpp"
 
@@ -33,7 +34,7 @@ struct Block {
 template <std::size_t Count>
 void combine(double* out, int length, const double (&weights)[Count],
              const double* const (&terms)[Count]) {
-#pragma GCC ivdep
+  DYNOPT_INDEPENDENT
   for (int i = 0; i < length; ++i) {
     double sum = weights[0] * terms[0][i];
     for (std::size_t k = 1; k < Count; ++k) sum += weights[k] * terms[k][i];
