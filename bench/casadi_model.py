@@ -3,12 +3,14 @@
 Pass this module where a problem's function takes `dy`. It checks nothing.
 """
 
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
+warnings.filterwarnings("ignore", category=FutureWarning, module="casadi")  # on NumPy functions
 _current = []  # the problem being stated, which `der`, `at` and `integral` belong to
 
 
@@ -52,6 +54,7 @@ class Problem:
         _current[:] = [self]
         self.states, self.algebraics, self.controls, self.parameters = [], [], [], []
         self.rates, self.residuals, self.conditions = {}, [], []
+        self.limits = []
         self.samples, self.integrals = [], []  # symbols, with their expressions and shares
         self.t = ca.SX.sym("t")
         self.duration = tf.guess if isinstance(tf, Free) else tf
@@ -80,9 +83,10 @@ class Problem:
         self.residuals.append(relation.dep(0) - relation.dep(1))
 
     def subject_to(self, relation):
-        """A condition on point values and integrals; there are no path constraints."""
         low = 0.0 if relation.is_op(ca.OP_EQ) else -np.inf
-        self.conditions.append((relation.dep(0) - relation.dep(1), low))
+        difference = relation.dep(0) - relation.dep(1)
+        varies = ca.depends_on(difference, ca.vertcat(*self.symbols()[:3]))
+        (self.limits if varies else self.conditions).append((difference, low))
 
     def minimize(self, e):
         self.sign, self.cost = 1, e
@@ -96,8 +100,11 @@ class Problem:
         return [*(column(v.symbol for v in group) for group in groups), self.t]
 
     def dynamics(self):
-        """The residuals and the integrands, from the rates and then `symbols`."""
-        outputs = [column(self.residuals), column(e for _, e in self.integrals)]
+        """The residuals and path constraints, and the integrands, from the rates and then `symbols`."""
+        outputs = [
+            column([*self.residuals, *(e for e, _ in self.limits)]),
+            column(e for _, e in self.integrals),
+        ]
         return ca.Function(
             "dae", [column(self.rates.values()), *self.symbols()], outputs, {"cse": True}
         )

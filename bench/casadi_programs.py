@@ -49,9 +49,7 @@ class Unknowns:
     def program(self, cost, rows, lower=None):
         g = ca.veccat(*rows)
         data = dict(zip(("x0", "lbx", "ubx"), np.hstack(self.numbers), strict=True))
-        low = (
-            np.zeros(g.numel()) if lower is None else np.r_[np.zeros(g.numel() - len(lower)), lower]
-        )
+        low = np.zeros(g.numel()) if lower is None else lower
         return {"x": ca.veccat(*self.parts), "f": cost, "g": g}, data | {"lbg": low, "ubg": 0}
 
 
@@ -116,7 +114,10 @@ def collocation(p, elements):
         end_conditions(p, points[2][:n, -1], 1),
         conditions,
     ]
-    return unknowns.program(cost, rows, [low for _, low in p.conditions])
+    at_a_point = [0.0] * len(p.residuals) + [low for _, low in p.limits]
+    ends = [np.zeros(rows[k].numel()) for k in (0, 2)]
+    lower = np.r_[ends[0], at_a_point * 3 * elements, ends[1], [low for _, low in p.conditions]]
+    return unknowns.program(cost, rows, lower)
 
 
 def in_stages(p, unknowns, stages, last, step):
@@ -170,7 +171,7 @@ def rk4_shooting(p, intervals):
     return in_stages(p, unknowns, stages, last, step)
 
 
-def measure(build, form, size, solver, expand=True, compiled=False, seconds=0.3):
+def measure(build, form, size, solver, expand=True, compiled=False, seconds=0.3, limit=1e6):
     """States, sets up and solves one problem."""
     began = time.perf_counter()
     p = build(casadi_model)
@@ -184,7 +185,7 @@ def measure(build, form, size, solver, expand=True, compiled=False, seconds=0.3)
             "equality": [True] * len(data["lbg"]),
         }
     else:
-        options["ipopt"] = settings | {"sb": "yes"}
+        options["ipopt"] = settings | {"sb": "yes", "max_wall_time": limit}
     if compiled:
         options |= {
             "jit": True,

@@ -3,9 +3,19 @@
 Each module named `bench_*.py` has a function `run()` that measures and returns a Markdown section.
 """
 
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
+
+ROOT = Path(__file__).parents[1]
+sys.path.append(str(ROOT / "tests"))  # the benchmarks share the tests' problems
+
+
+def figure_path(name):
+    (ROOT / "docs" / "images").mkdir(exist_ok=True)
+    return ROOT / "docs" / "images" / name
 
 
 def best_time(work, seconds=0.3, least=3):

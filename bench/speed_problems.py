@@ -1,5 +1,6 @@
 """The six problems that speed is measured on. Each takes the library, or `casadi_model`."""
 
+import common  # noqa: F401 (puts the tests on the path)
 import numpy as np
 from published import rates
 

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from dynopt_cpp.arrays import Floats
+from dynopt_cpp.results.deferred import Deferred
 from dynopt_cpp.results.solution import Solution
 from dynopt_cpp.run import Run
 from dynopt_cpp.solvers.interface import Outcome, Solver, Start
@@ -22,6 +24,7 @@ from dynopt_cpp.transcription.sensitivity import KktSensitivities
 
 _KEPT_PROGRAMS = 8
 _KEPT_UNKNOWNS = 2_000_000
+_SMALL = 20_000  # unknowns
 _RESCALINGS = 6
 _GROWTH = 1e3  # of a scaled variable, past which the scaling is made anew
 _FINE = 480  # elements
@@ -52,18 +55,21 @@ class FixedMesh:
         earlier = earlier or self._coarse_solution(mesh)
         with self._program(mesh) as program:
             solution = self._settled(program, earlier, cautious=False)
-            for start in self._other_starts(earlier) if persist else ():
-                if solution.status in (
-                    "optimal",
-                    "unbounded",
-                    "evaluation_error",
-                ) or self.run.is_over(solution.status):
-                    break
-                again = self._settled(program, start, cautious=True)
-                if again.success or self.run.is_over(again.status):
-                    solution = again
+            if persist and not self._is_final(solution):
+                attempts = (
+                    self._settled(program, start, cautious=True)
+                    for start in self._other_starts(earlier)
+                )
+                better = (s for s in attempts if s.success or self.run.is_over(s.status))
+                solution = next(better, solution)
         solution.iterations = self.run.iterations
         return solution
+
+    def _is_final(self, solution: Solution) -> bool:
+        """Whether another start is pointless, or not allowed."""
+        return solution.status in ("optimal", "unbounded", "evaluation_error") or self.run.is_over(
+            solution.status
+        )
 
     def _coarse_solution(self, mesh: Mesh) -> Solution | None:
         """On a fine mesh, most iterations are better spent on every eighth of its points."""
@@ -173,12 +179,16 @@ class FixedMesh:
     def _add_multipliers(
         self, solution: Solution, program: Collocated, scaled: Scaled, outcome: Outcome
     ) -> None:
-        rows = outcome.multipliers * scaled.rows / scaled.objective
-        bounds = outcome.bound_multipliers / scaled.variables / scaled.objective
-        with np.errstate(all="ignore"):  # a failed solve's multipliers may be anything
-            solution._duals = duals_of(
-                program, solution._trajectory, scaled.natural(outcome.x), rows, bounds
-            )
+        trajectory = solution._trajectory
+
+        def duals() -> dict[str, Any]:
+            with np.errstate(all="ignore"):  # a failed solve's multipliers may be anything
+                rows = outcome.multipliers * scaled.rows / scaled.objective
+                bounds = outcome.bound_multipliers / scaled.variables / scaled.objective
+                return duals_of(program, trajectory, scaled.natural(outcome.x), rows, bounds)
+
+        # Putting it off keeps the program alive, which only a small one is worth.
+        solution._duals = Deferred(duals) if len(outcome.x) < _SMALL else duals()
         if solution.success:
             solution._sensitivities = KktSensitivities(
                 self.horizon,

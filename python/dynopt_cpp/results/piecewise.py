@@ -11,10 +11,20 @@ from dynopt_cpp.arrays import Floats, Ints
 
 def lagrange(nodes: Floats, places: ArrayLike) -> Floats:
     """The Lagrange polynomials of `nodes` at `places`, on a new last axis. Exact at the nodes."""
-    own = np.eye(len(nodes), dtype=bool)
-    gaps = np.where(own, 1.0, nodes[:, None] - nodes)
-    factors = (np.asarray(places)[..., None, None] - nodes) / gaps
-    return np.where(own, 1.0, factors).prod(axis=-1)
+    others, gaps = _others(tuple(nodes))
+    differences = np.subtract.outer(places, nodes)
+    product = np.ones(differences.shape)
+    for other, gap in zip(others, gaps, strict=True):
+        product *= differences[..., other] / gap
+    return product
+
+
+@lru_cache(maxsize=64)
+def _others(nodes: tuple[float, ...]) -> tuple[Ints, Floats]:
+    """For each factor and node: one of the other nodes, and the gap to it."""
+    count = len(nodes)
+    others = (np.arange(1, count)[:, None] + np.arange(count)) % count
+    return others, np.array(nodes) - np.array(nodes)[others]
 
 
 @lru_cache(maxsize=64)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -51,7 +52,7 @@ class Solution:
     _sensitivities: Sensitivities | None = None
     # Multipliers in natural units, for the minimized objective: the curves "costates", "bounds",
     # "path" and "equations", and the array "conditions". Any may be missing.
-    _duals: dict[str, Any] = field(default_factory=dict)
+    _duals: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def success(self) -> bool:
