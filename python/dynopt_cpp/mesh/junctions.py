@@ -6,6 +6,7 @@ is active on each arc holds as an equality, a singular arc gets a control of low
 junctions become unknowns. The multipliers' signs show whether the arcs were the right ones.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -330,7 +331,7 @@ def regrets(
     model: Model,
     plan: Plan,
     positions: Floats,
-    duals: dict[str, Any],
+    duals: Mapping[str, Any],
     lengths: Floats,
     scales: Floats,
 ) -> Floats:

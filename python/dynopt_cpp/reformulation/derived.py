@@ -1,5 +1,6 @@
 """A model made from another by adding hidden variables and restating constraints."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -141,7 +142,7 @@ class Derived:
         """For a warm start: the solution that a guess was restricted from, if it was."""
         return guess if guess is None else self._sources.get(guess, guess)
 
-    def _duals(self, duals: dict[str, Any]) -> dict[str, Any]:
+    def _duals(self, duals: Mapping[str, Any]) -> dict[str, Any]:
         stated, model, duals = self.stated, self.model, dict(duals)
         if "bounds" in duals:
             duals["bounds"] = duals["bounds"].select(_curves(stated))

@@ -1,5 +1,6 @@
 """A shooting program's multipliers: as a `Solution` shows them, and as a warm start takes them."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -61,7 +62,7 @@ def duals_of(program: Program, outcome: Outcome, mesh: Floats) -> dict[str, Any]
     }
 
 
-def multipliers_from(program: Program, duals: dict[str, Any]) -> Floats | None:
+def multipliers_from(program: Program, duals: Mapping[str, Any]) -> Floats | None:
     """The scaled multipliers, from those of an earlier shooting solution on any mesh."""
     outer, earlier = program.outer, duals.get("shooting")
     if earlier is None or earlier["kinds"] != outer.first_limit_label + label_count(

@@ -1,5 +1,6 @@
 """Between a collocation program's multipliers and their counterparts in continuous time."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -64,7 +65,7 @@ def duals_of(
 
 
 def multipliers_from(
-    program: Collocated, duals: dict[str, Any], earlier: Floats, parameters: Floats
+    program: Collocated, duals: Mapping[str, Any], earlier: Floats, parameters: Floats
 ) -> Floats | None:
     """The rows' multipliers in natural units, from a solution whose stages had the boundaries `earlier`."""
     model, layout, basis = program.model, program.layout, program.basis
