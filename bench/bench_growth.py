@@ -133,12 +133,18 @@ def threads():
 
 def run():
     meshes = [alone(cart_pole_row, elements) for elements in (100, 1000, 10_000, 100_000)]
+    header = [
+        "Elements",
+        "Until the first iteration (ms)",
+        "An iteration, per element (us)",
+        "Memory per element (kB)",
+    ]
     return f"""## Growth with the mesh and the model
 
 The cart-pole, started from its solution on 3 elements so that every iteration is on the full mesh.
 Memory is the rise in the process's peak resident size.
 
-{table(["Elements", "Until the first iteration (ms)", "An iteration, per element (us)", "Memory per element (kB)"], meshes)}
+{table(header, meshes)}
 
 ### Receding horizon
 

@@ -59,7 +59,7 @@ def end_conditions(p, x, end):
 
 
 def element(p, elements):
-    """The residuals and the integrals' shares, from the start, the points' values, parameters and index."""
+    """The rows and the integrals' shares, from the start, the points, the parameters and the index."""
     x, z, u, q, _ = p.symbols()
     index, dae, h = ca.SX.sym("index"), p.dynamics(), p.tf / elements
     inner = ca.SX.sym("inner", x.numel() + z.numel() + u.numel(), 3)

@@ -23,9 +23,7 @@ def solve(problem, solver, tol=1e-8, **mesh):
 
 @every_solver
 @pytest.mark.parametrize("guess", [1.0, 5.0])
-def test_batch_reactor_on_one_legendre_element(solver, guess, request):
-    if guess == 5 and isinstance(solver, dy.InteriorPoint):
-        request.applymarker(pytest.mark.xfail(reason="finds a lower local maximum on 3 points"))
+def test_batch_reactor_on_one_legendre_element(solver, guess):
     problem = batch_reactor.build(guess)
     yields = [
         solve(problem, solver, elements=1, points=points, scheme="legendre").objective

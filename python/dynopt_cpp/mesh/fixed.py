@@ -13,6 +13,7 @@ from dynopt_cpp.results.deferred import Deferred
 from dynopt_cpp.results.solution import Solution
 from dynopt_cpp.run import Run
 from dynopt_cpp.solvers.interface import Outcome, Solver, Start
+from dynopt_cpp.solvers.interior_point import InteriorPoint
 from dynopt_cpp.transcription.collocation import Collocated
 from dynopt_cpp.transcription.duals import duals_of, multipliers_from
 from dynopt_cpp.transcription.element import Basis
@@ -27,6 +28,7 @@ _KEPT_UNKNOWNS = 2_000_000
 _SMALL = 20_000  # unknowns
 _RESCALINGS = 6
 _GROWTH = 1e3  # of a scaled variable, past which the scaling is made anew
+_FEW_POINTS = 8  # fewer cannot follow a simulation, which then misleads
 _FINE = 480  # elements
 _COARSENING = 8
 MESSAGES = {
@@ -73,7 +75,7 @@ class FixedMesh:
 
     def _coarse_solution(self, mesh: Mesh) -> Solution | None:
         """On a fine mesh, most iterations are better spent on every eighth of its points."""
-        if sum(map(len, mesh)) < _FINE:
+        if sum(map(len, mesh)) < _FINE or not isinstance(self.solver, InteriorPoint):
             return None
         times = self.horizon.times(mesh)
         coarse = self.horizon.stretched_mesh(np.append(times[:-1:_COARSENING], times[-1]))
@@ -144,7 +146,10 @@ class FixedMesh:
         constants = self.horizon.constants
         if origin is None:
             if program.cold_start is None:
-                program.cold_start = self._start(program, first_guess(program.model, constants))
+                guess = first_guess(program.model, constants)
+                if len(program.layout.table) * self.basis.points < _FEW_POINTS:
+                    guess = replace(guess, simulate=False)
+                program.cold_start = self._start(program, guess)
             cold: tuple[Guess, Scaled] = program.cold_start
             return cold
         if isinstance(origin, Solution):

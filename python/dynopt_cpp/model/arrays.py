@@ -1,5 +1,6 @@
 """The NumPy functions that need their own code on arrays of nodes."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,16 +29,17 @@ def each(function: Callable[..., int], *parts: Ints) -> Ints:
 
 def combine(graph: Graph, op: Op, a: Any, b: Any = ZERO) -> Ints:
     """One operation on arrays of nodes, with broadcasting."""
-    a, b = np.broadcast_arrays(a, b)
-    return graph.map(op, a, b).reshape(a.shape)
+    total = np.add(a, b)  # on small arrays, this broadcasts far quicker than np.broadcast_arrays
+    return graph.map(op, total - b, total - a).reshape(total.shape)
 
 
 def fold(graph: Graph, op: Op, nodes: Ints, axis: int | None = None) -> Ints:
     """Reduce along an axis, or over everything."""
-    nodes = nodes.ravel() if axis is None else np.moveaxis(nodes, axis, -1)
+    if axis != -1:
+        nodes = nodes.ravel() if axis is None else np.moveaxis(nodes, axis, -1)
     shape = nodes.shape[:-1]
     if op == Op.ADD:
-        return graph.row_sums(nodes.reshape(int(np.prod(shape)), nodes.shape[-1])).reshape(shape)
+        return graph.row_sums(nodes.reshape(math.prod(shape), nodes.shape[-1])).reshape(shape)
     if op == Op.MULTIPLY and not nodes.shape[-1]:
         return np.full(shape, ONE)
     total = nodes[..., 0]
