@@ -5,6 +5,7 @@ option(DYNOPT_PYTHON "Build the Python extension" ON)
 option(DYNOPT_BENCH "Build the C++ benchmark harness" OFF)
 option(DYNOPT_TESTS "Build the C++ tests" OFF)
 option(DYNOPT_SANITIZE "Use the address and undefined-behaviour sanitizers" OFF)
+option(DYNOPT_UNITY "Compile the bindings in two batches, which speeds up a clean build" OFF)
 option(DYNOPT_WERROR "Treat compiler warnings as errors" OFF)
 
 set(CMAKE_CXX_STANDARD 20)
@@ -59,8 +60,14 @@ if(DYNOPT_PYTHON)
   target_link_libraries(_core PRIVATE dynopt)
   # The bindings hold no loops worth optimizing, and they dominate the build time.
   target_compile_options(_core PRIVATE -O1)
-  target_precompile_headers(_core PRIVATE <pybind11/pybind11.h> <pybind11/numpy.h>
-                            <pybind11/stl.h>)
+  if(DYNOPT_UNITY)
+    list(LENGTH binding_sources binding_count)
+    math(EXPR batch_size "(${binding_count} + 1) / 2")
+    set_target_properties(_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE ${batch_size})
+  else()
+    target_precompile_headers(_core PRIVATE <pybind11/pybind11.h> <pybind11/numpy.h>
+                              <pybind11/stl.h>)
+  endif()
   install(TARGETS _core DESTINATION dynopt_cpp)
 endif()
 

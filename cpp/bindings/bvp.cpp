@@ -33,9 +33,9 @@ bvp::Function as_function(const py::tuple& parts, int outputs, int first_input, 
   return function;
 }
 
-bvp::Result solve(const py::tuple& ode, const py::tuple& conditions, const Doubles& mesh,
-                  const Doubles& values, const Doubles& parameters, double tolerance,
-                  double condition_tolerance, int max_nodes, const py::function& report) {
+bvp::Result solve_bvp(const py::tuple& ode, const py::tuple& conditions, const Doubles& mesh,
+                      const Doubles& values, const Doubles& parameters, double tolerance,
+                      double condition_tolerance, int max_nodes, const py::function& report) {
   if (mesh.size() < 2 || values.ndim() != 2 || values.shape(0) != mesh.size() ||
       values.shape(1) < 1) {
     throw py::value_error("the guess must have a row for each of at least two nodes");
@@ -71,7 +71,7 @@ void bind_bvp(py::module_& module) {
       .def_readonly("meshes", &Result::meshes)
       .def_readonly("error", &Result::error)
       .def_readonly("condition_number", &Result::condition_number);
-  module.def("solve_bvp", &solve);
+  module.def("solve_bvp", &solve_bvp);
   module.attr("BVP_STEPS") = bvp::kSteps;
 }
 

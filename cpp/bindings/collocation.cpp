@@ -5,7 +5,7 @@
 namespace dynopt::bindings {
 namespace {
 
-std::vector<double> sized(const Doubles& values, std::size_t size, const char* name) {
+std::vector<double> copied(const Doubles& values, std::size_t size, const char* name) {
   view(values, size, name);
   return to_vector(values);
 }
@@ -26,8 +26,8 @@ std::unique_ptr<Assembly> assemble(const NlpStructure& labels, const std::vector
 void set_scaling(Assembly& nlp, const Doubles& offsets, const Doubles& variables,
                  const Doubles& rows, double objective) {
   const int n = nlp.structure.variables;
-  nlp.set_scaling({sized(offsets, n, "offsets"), sized(variables, n, "variables"),
-                   sized(rows, nlp.structure.constraints, "rows"), objective});
+  nlp.set_scaling({copied(offsets, n, "offsets"), copied(variables, n, "variables"),
+                   copied(rows, nlp.structure.constraints, "rows"), objective});
 }
 
 }  // namespace
@@ -55,8 +55,10 @@ void bind_collocation(py::module_& module) {
 
   py::class_<Assembly, Nlp>(module, "Assembly")
       .def(py::init(&assemble))
-      .def("set_data", [](Assembly& nlp,
-                          const Doubles& data) { nlp.data = sized(data, nlp.data.size(), "data"); })
+      .def("set_data",
+           [](Assembly& nlp, const Doubles& data) {
+             nlp.data = copied(data, nlp.data.size(), "data");
+           })
       .def("set_scaling", set_scaling);
 }
 

@@ -16,10 +16,10 @@ std::vector<int> checked(const Ints& array, py::ssize_t size, int low, int high,
   return to_vector(array);
 }
 
-NlpStructure make_structure(const Ints& jacobian_rows, const Ints& jacobian_columns,
-                            const Ints& hessian_rows, const Ints& hessian_columns,
-                            const Ints& variable_stage, const Ints& constraint_stage,
-                            const Ints& dependent, const Ints& defining) {
+NlpStructure make_kkt_structure(const Ints& jacobian_rows, const Ints& jacobian_columns,
+                                const Ints& hessian_rows, const Ints& hessian_columns,
+                                const Ints& variable_stage, const Ints& constraint_stage,
+                                const Ints& dependent, const Ints& defining) {
   const int n = static_cast<int>(variable_stage.size());
   const int m = static_cast<int>(constraint_stage.size());
   const auto flags = [](const std::vector<int>& values) {
@@ -84,8 +84,8 @@ void bind_kkt(py::module_& module) {
                        const Ints& variable_stage, const Ints& constraint_stage,
                        const Ints& dependent, const Ints& defining) {
         return std::make_unique<Solver>(
-            make_structure(jacobian_rows, jacobian_columns, hessian_rows, hessian_columns,
-                           variable_stage, constraint_stage, dependent, defining));
+            make_kkt_structure(jacobian_rows, jacobian_columns, hessian_rows, hessian_columns,
+                               variable_stage, constraint_stage, dependent, defining));
       }))
       .def("factor", &Solver::factor)
       .def("solve", &Solver::solve)
