@@ -10,6 +10,7 @@ from dynopt_cpp.errors import ModelError
 from dynopt_cpp.mesh.breaks import solve_following
 from dynopt_cpp.mesh.fixed import FixedMesh
 from dynopt_cpp.mesh.junctions import Plan
+from dynopt_cpp.mesh.sizes import irregular
 from dynopt_cpp.mesh.spacing import positions_at, subdivided, with_points
 from dynopt_cpp.mesh.trial import Trial
 from dynopt_cpp.results.piecewise import Piecewise
@@ -23,6 +24,7 @@ from dynopt_cpp.transcription.horizon import mesh_at
 
 _PATIENCE = 300  # iterations, for a solve that has others to fall back on
 _LEAST_TOL = 1e-12
+_SHAKE = 1e-6
 _MOST_STEPS = 300  # of a simulation, that become elements
 
 
@@ -32,6 +34,16 @@ class StoppedError(Exception):
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution.message)
         self.solution = solution
+
+
+def _shaken(solution: Solution) -> Solution:
+    """The solution as a guess that takes at least one Newton step."""
+    trajectory = solution._trajectory
+    curves = trajectory.curves
+    states = sum(len(e.lower) for e in trajectory.entries.values() if e.kind == "state")
+    values = curves.values.copy()
+    values[:states] *= 1 + _SHAKE * irregular(len(curves.nodes))
+    return replace(solution, _trajectory=replace(trajectory, curves=replace(curves, values=values)))
 
 
 @dataclass
@@ -52,7 +64,7 @@ class Attempts:
             mesh = with_points(mesh, plan.cuts(), horizon.pinned)
             regime = plan.regime(horizon.model, fixed.basis.points, horizon.pinned)
             fixed = replace(fixed, horizon=replace(horizon, regime=regime))
-        tol, max_iter = run.tol, run.max_iter
+        tol, max_iter, before = run.tol, run.max_iter, run.iterations
         if not persist:
             on_arcs = plan is not None and len(plan.cuts()) > 0  # where a good start is a near one
             patience = run.iterations + _PATIENCE // (3 if on_arcs else 1) * (
@@ -62,6 +74,9 @@ class Attempts:
         try:
             run.tol = self._tolerance(mesh, tol) if earlier is not None else tol
             placed = solve_following(fixed, mesh, earlier, persist)
+            if run.iterations == before and earlier is not None and len(mesh) != len(earlier.mesh):
+                # Small values meet the tolerance even when they are wrong, and may grow later.
+                placed = solve_following(fixed, mesh, _shaken(earlier), persist)
             if run.tol < tol and placed.solution.status == "stalled":
                 run.tol = tol
                 placed = solve_following(fixed, mesh, earlier, persist)

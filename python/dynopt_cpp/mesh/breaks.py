@@ -28,6 +28,7 @@ from dynopt_cpp.transcription.motion import Motion
 from dynopt_cpp.transcription.regime import Drift
 
 _MOST_LAYOUTS = 40
+_MANY = 20
 _MISPLACED = 1e-7  # of a stage
 _APART = 1e-6  # of a stage: a break point nearer to a pinned one has met it
 _STEP = 1e-6
@@ -60,15 +61,19 @@ def solve_following(
         if horizon.regime is None
         else np.union1d(horizon.pinned, horizon.regime.edges)
     )
+    if earlier is None and len(_breaks(model, np.append(horizon.parameters, constants))) > _MANY:
+        # Passing them one by one would be slow, and so many are nearly a smooth curve.
+        rough = fixed.solve(mesh_at(positions), None, persist=False)
+        earlier = rough if np.isfinite(rough.objective) else None
     start = first_guess(model, constants, None if earlier is None else earlier._trajectory)
     parameters, travel = start.parameters, np.zeros(len(model.parameters))
-    for _ in range(_MOST_LAYOUTS):
+    for count in range(_MOST_LAYOUTS):
         drift = _drift(model, np.concatenate([parameters, constants]), kept)
         mesh = positions if drift is None else with_points(positions, drift.positions, kept, 0.1)
         moving = replace(fixed, horizon=replace(horizon, drift=drift))
         if earlier is not None and travel.any():
             earlier = _restarted(earlier, parameters)
-        placed = _solve(moving, mesh, earlier, persist)
+        placed = _solve(moving, mesh, earlier, persist and count == 0)
         earlier = placed.solution
         if fixed.run.is_over(earlier.status) or earlier.status in ("unbounded", "evaluation_error"):
             return placed
@@ -81,7 +86,9 @@ def solve_following(
             return placed
         # Go past what was in the way, and the further the longer this has gone on.
         travel = np.where(stopped & (travel * step >= 0), travel + step, step * stopped)
-        beyond = np.clip(found + 0.25 * travel, model.parameters.lower, model.parameters.upper)
+        beyond = np.clip(
+            found + 1.2 * travel - step * stopped, model.parameters.lower, model.parameters.upper
+        )
         parameters = beyond if (np.diff(model.boundaries(beyond)) > 0).all() else found
     if earlier is not None and earlier.success:
         earlier.status = "stalled"

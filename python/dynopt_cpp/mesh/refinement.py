@@ -27,6 +27,7 @@ _SURVEYS = 2  # with constant controls, before the arcs are left to refinement a
 _SURVEY_ACCURACY = 3e-3
 _SLIDES = 6  # solves in which junctions may go as far as they can
 _READINGS = 5  # of the arcs, from solutions on earlier arcs
+_UNRESOLVED = 3e-2
 _VERIFIED = 1e-4
 
 
@@ -243,7 +244,11 @@ class Refinement:
         if len(self.attempts.meshes) > 1 and failing.sum() <= max(6, 0.1 * len(errors)):
             # The few that still fail have a kink, where the order is low; and they cost little.
             parts = np.where(failing, np.maximum(excess**0.5, 2.0), parts)
-        parts = np.where(failing | (merge & (parts < 0.5)), np.minimum(parts, MOST_PARTS), 1.0)
+        unresolved = errors > _UNRESOLVED
+        merges = (parts < 0.5) & merge & ~unresolved.any()
+        parts = np.where(failing | merges, np.minimum(parts, MOST_PARTS), 1.0)
+        if unresolved.sum() > 3:  # elements that are far too long damp the solution, and look exact
+            parts = np.maximum(parts, min(MOST_PARTS / 2, 0.3 * self.most / len(parts)))
         times, positions = trial.solution.mesh, trial.positions
         clock = 1e3 * np.spacing(np.abs(times[1:]))
         short = (np.diff(positions) < 1e-9 * positions[1:] + 1e-15) | (np.diff(times) < clock)

@@ -6,10 +6,9 @@ from dynopt_cpp.arrays import Floats
 from dynopt_cpp.model.statement import Model
 from dynopt_cpp.results.trajectory import Trajectory
 from dynopt_cpp.transcription.guess import first_guess
-from dynopt_cpp.transcription.scaling import NOISE, guessed_sizes, is_free_time, is_input
+from dynopt_cpp.transcription.scaling import guessed_sizes, is_free_time, stands_out
 
 NUDGE = 3e-3  # an objective is no smaller than its response to this relative change of the curves
-_IDLE = 1e-4  # an input below this share of its typical size is a zero, which a barrier displaces
 _BRIEF = 1e-3  # of the horizon
 
 
@@ -20,11 +19,11 @@ def curve_sizes(model: Model, trajectory: Trajectory) -> Floats:
     """
     constants = model.constants.guess
     typical = model.keep(
-        "typical sizes", lambda: guessed_sizes(first_guess(model, constants), constants)[1]
+        "usual sizes", lambda: guessed_sizes(first_guess(model, constants), constants)[1]
     )
     parameters = trajectory.fixed[: len(model.parameters)]
     actual = np.append(np.abs(trajectory.curves.values).max(axis=(1, 2)), np.abs(parameters))
-    sizes = np.where(actual > np.where(is_input(model), _IDLE, NOISE) * typical, actual, typical)
+    sizes = np.where(stands_out(model, actual, typical), actual, typical)
     return np.where(is_free_time(model), 0.0, sizes)
 
 

@@ -33,6 +33,7 @@ from dynopt_cpp.transcription.horizon import SAME, distances
 
 _SCANNED = 400  # panels over the horizon, at least, where a pulse in time could hide between probes
 _STIFF = 30.0  # time constants in an element
+_VANISHING = 1e-3  # of its response to a nudge: an objective below that is taken for a zero
 _MOST_KINKS = 200
 
 
@@ -72,7 +73,7 @@ class Trial:
 
     @cached_property
     def objective_size(self) -> float:
-        """What the objective's error is relative to."""
+        """The objective's magnitude, or its response to a nudge if that is more."""
         if self.model.objective is None:
             return 1.0
         return totals(self.model, self.solution._trajectory, self._residuals).objective_size
@@ -90,7 +91,9 @@ class Trial:
         if self.model.objective is None:
             return errors
         weighted = estimate.objective_errors(self._residuals, self.solution._duals.get("equations"))
-        return np.maximum(errors, estimate.as_whole(weighted) / self.objective_size)
+        size = abs(self.solution.objective)
+        size = size if size > _VANISHING * self.objective_size else self.objective_size
+        return np.maximum(errors, estimate.as_whole(weighted) / size)
 
     @cached_property
     def limit_errors(self) -> Floats:

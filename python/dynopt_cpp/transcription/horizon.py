@@ -227,7 +227,7 @@ class Horizon:
         after = np.clip(np.searchsorted(required, wanted), 1, len(required) - 1)
         clear = np.minimum(wanted - required[after - 1], required[after] - wanted) > near
         every, cuts = np.union1d(wanted[clear], required), (ends - ends[0]) / span
-        shares = [(every - a) / (b - a) for a, b in zip(cuts[:-1], cuts[1:], strict=True)]
+        shares = [(every - a) / (b - a) for a, b in pairwise(cuts)]
         return tuple(np.concatenate([[0], s[(s > SAME) & (s < 1 - SAME)], [1]]) for s in shares)
 
     def _distinct(self, times: Floats) -> Floats:
