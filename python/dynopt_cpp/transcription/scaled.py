@@ -11,6 +11,7 @@ from dynopt_cpp.transcription.guess import Guess, joined
 from dynopt_cpp.transcription.scaling import is_free_time, stands_out
 
 _PUSH = 1e-2  # how far inside its bounds a cold start lies, in units of a variable's size
+_CONTROL_PUSH = 5e-2  # a control that starts near a bound tends to a local optimum on it
 _POOL = 1e-2  # no row of a statement counts as smaller than this share of its largest
 
 
@@ -51,7 +52,11 @@ def scale(program: Collocated, guess: Guess, sizes: Floats) -> Scaled:
     offsets, variables = origins[layout.kinds], np.append(sizes, np.ones(len(lifted)))[layout.kinds]
     natural = program.encode(guess)
     if guess.source is None:
-        margin = _PUSH * np.minimum(variables, program.upper - program.lower)
+        first = len(model.states) + len(model.algebraics)
+        is_control = (layout.kinds >= first) & (layout.kinds < first + len(model.controls))
+        margin = np.where(is_control, _CONTROL_PUSH, _PUSH) * np.minimum(
+            variables, program.upper - program.lower
+        )
         natural = np.clip(natural, program.lower + margin, program.upper - margin)
     else:
         natural = np.clip(natural, program.lower, program.upper)
