@@ -340,6 +340,22 @@ def test_fast_growth_of_the_solution_itself_is_not_ill_conditioned():
     assert sol.success and sol(x, 1.0) == approx(math.exp(24), rel=1e-5)
 
 
+@pytest.mark.parametrize("method", [MESH, None])
+def test_a_resonance_is_never_a_success(method):
+    p = dy.Problem(1.0)
+    x, k = p.state("x", initial=0, final=1), p.constant("k", math.pi)
+    p.equation(der(x, 2) == -(k**2) * x)
+    failed(p, None, "x", method=method)
+    near = p.solve(method, constants={k: math.pi - 1e-5})
+    assert near.success and near(x, 0.5) == approx(1e5, rel=1e-3)
+
+
+def test_an_optimum_at_infinity():
+    p, y, _ = heater((0, None))
+    p.maximize(np.log(1 + dy.final(y)))
+    failed(p, "unbounded", "q (", "runs away")
+
+
 def test_a_pairing_that_makes_no_sense():
     refused(heater()[0], "dy.SingleShooting", "dy.InteriorPoint", solver=dy.SSQP())
 

@@ -91,6 +91,24 @@ def test_terms_at_points_and_in_one_stage():
     assert sol.objective == approx(1.4375)
 
 
+@pytest.mark.parametrize("method", [MESH, dy.SingleShooting(10)])
+def test_a_conditional_that_is_a_maximum_at_a_price_from_a_table(method):
+    p, x, u = driven(bounds=(-2, 2))
+    price = dy.interp(p.t, [0, 0.3], [1, 2], "previous")
+    p.minimize(dy.integral(price * dy.where(u > 0, u, 0) + 0.1 * u**2) - 1.5 * dy.final(x))
+    assert solved(p, method).objective == approx(0.3 * (2.4 - 3))
+
+
+def test_least_fuel_in_the_plane():
+    p = dy.Problem(4.0)
+    x, v = p.state("x", 2, initial=[1.8, 2.4], final=0), p.state("v", 2, initial=0, final=0)
+    u = p.control("u", 2)
+    p.equation([der(x) == v, der(v) == u])
+    p.subject_to(np.linalg.norm(u) <= 1)
+    p.minimize(dy.integral(np.linalg.norm(u)))
+    assert solved(p, dy.Collocation(elements=4)).objective == approx(2)
+
+
 def test_the_sign_of_a_constant_decides_what_is_convex():
     p, _, u = driven(bounds=(-1, 2), guess=1)
     weight = p.constant("weight", 1.0)

@@ -22,7 +22,7 @@ from dynopt_cpp.run import Run
 from dynopt_cpp.solvers.interface import Solver
 from dynopt_cpp.solvers.interior_point import InteriorPoint
 
-_ELASTIC_ITERATIONS = 300
+_ITERATIONS_ASIDE = 300
 
 
 def solve(
@@ -101,14 +101,19 @@ class _Attempts:
         return derived.restricted(self._dispatch(derived.model, derived.widened(guess)))
 
     def solve_elastic(self, model: Model, failed: Solution) -> Solution:
+        return self._aside(model, self._fixed_mesh(model, failed))
+
+    def solve_on_another_mesh(self, model: Model, solution: Solution) -> Solution:
+        points = 4 if len(solution._trajectory.curves.nodes) == 4 else 3
+        shares = np.unique(solution.mesh - solution.mesh[0])
+        mesh = shares.tolist() if len(shares) > 10 else list(range(11))
+        return self._aside(model, Collocation(mesh=mesh, points=points))
+
+    def _aside(self, model: Model, method: Collocation) -> Solution:
         run = self.run
-        left = (
-            _ELASTIC_ITERATIONS if run.max_iter is None else max(run.max_iter - run.iterations, 0)
-        )
-        own = Run(1e-9, min(left, _ELASTIC_ITERATIONS), run.time_limit, started=run.started)
-        solution = _Attempts(self.constants, self._fixed_mesh(model, failed), None, own).solve(
-            model, None
-        )
+        left = _ITERATIONS_ASIDE if run.max_iter is None else max(run.max_iter - run.iterations, 0)
+        own = Run(1e-9, min(left, _ITERATIONS_ASIDE), run.time_limit, started=run.started)
+        solution = _Attempts(self.constants, method, None, own).solve(model, None)
         run.iterations += own.iterations
         return solution
 

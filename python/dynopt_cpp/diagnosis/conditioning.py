@@ -26,15 +26,8 @@ _WORK = 4e6  # pieces times the cube of the number of variables
 _FIRST_LOOK, _MOST_PIECES = 8, 400
 
 
-class Unheld(NamedTuple):
-    """A mode that no condition holds, in words. In a linear model it is there at any point."""
-
-    text: str
-    is_linear: bool
-
-
-def unheld_mode(model: Model, trajectory: Trajectory) -> Unheld | None:
-    """The finding along a trajectory, or None if the problem is sound or cannot be judged."""
+def unheld_mode(model: Model, trajectory: Trajectory) -> str | None:
+    """A mode that no condition holds, in words; None if the problem is sound or cannot be judged."""
     held = model.keep("held modes", lambda: _held(model))
     if held is None:
         return None
@@ -48,6 +41,7 @@ def unheld_mode(model: Model, trajectory: Trajectory) -> Unheld | None:
         return None
     steps = np.diff(probe.times, prepend=trajectory.boundaries[0])
     values = np.abs(probe(model.states.nodes)).T
+    matrices = matrices * values.any(axis=0)  # a state that stays exactly zero has no error
     for direction, later, growth in zip(
         (1, -1), held, _frozen_growth(matrices, steps, held), strict=True
     ):
@@ -55,11 +49,18 @@ def unheld_mode(model: Model, trajectory: Trajectory) -> Unheld | None:
         if growth > _GROWTH and (
             found := _amplified(direction * matrices[order], steps[order], values[order], later)
         ):
-            kinds = model.graph.kinds_of(_slopes(model).nodes)
-            return Unheld(
-                _words(model, direction, *found), not (kinds & ~(Kind.TIME | Kind.CONSTANT)).any()
-            )
+            return _words(model, direction, *found)
     return None
+
+
+def is_linear(model: Model) -> bool:
+    """Whether the equations have the same modes along any trajectory."""
+    return not (model.graph.kinds_of(_slopes(model).nodes) & ~(Kind.TIME | Kind.CONSTANT)).any()
+
+
+def is_boundary_value_problem(model: Model) -> bool:
+    """Whether conditions, not all at the start, leave nothing to choose."""
+    return count(model).spare == 0 and bool((model.initial < 0).any())
 
 
 def _is_clearly_tame(

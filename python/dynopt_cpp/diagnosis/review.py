@@ -8,12 +8,13 @@ import numpy as np
 
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.diagnosis import conflicts, elastic, freedom, kinks, stalls
-from dynopt_cpp.diagnosis.conditioning import unheld_mode
+from dynopt_cpp.diagnosis.conditioning import is_boundary_value_problem, is_linear, unheld_mode
 from dynopt_cpp.diagnosis.consistency import overruled
 from dynopt_cpp.diagnosis.domains import domain_edge, not_finite
 from dynopt_cpp.diagnosis.probing import Probe
+from dynopt_cpp.diagnosis.wording import figure
 from dynopt_cpp.model.statement import Model
-from dynopt_cpp.reformulation.complementarity import complementary
+from dynopt_cpp.reformulation.complementarity import complementary, norms_in
 from dynopt_cpp.reformulation.monotony import KINKS
 from dynopt_cpp.results.solution import Solution
 from dynopt_cpp.run import Run
@@ -21,6 +22,8 @@ from dynopt_cpp.run import Run
 _UNFINISHED = ("infeasible", "stalled", "iteration_limit")
 _ON_KINK, _NEAR_KINK = 1e-7, 1e-3  # of the size of a kink's argument
 _SMOOTH = "smooth it, for example with np.tanh, or give each branch a stage of its own with p.split"
+_HUGE = 1e4  # times a state's expected size
+_FAR = 1e8
 _PENALTIES = (3.0, 300.0)
 
 
@@ -40,6 +43,9 @@ class Attempts(Protocol):
     def solve_elastic(self, model: Model, failed: Solution) -> Solution:
         """By collocation and the interior-point method, and unseen by the user's callback."""
 
+    def solve_on_another_mesh(self, model: Model, solution: Solution) -> Solution:
+        """Likewise, with another discretization error than the solution has."""
+
 
 @dataclass(frozen=True)
 class Review:
@@ -54,9 +60,9 @@ class Review:
         if self._is_over(solution):
             return solution
         if (unheld := unheld_mode(self.model, solution._trajectory)) is not None:
-            if unheld.is_linear or solution.status in ("optimal", "inaccurate"):
-                return _with(solution, "inaccurate", unheld.text)
-            _add(solution, unheld.text)
+            if is_linear(self.model) or solution.status in ("optimal", "inaccurate"):
+                return _with(solution, "inaccurate", unheld)
+            _add(solution, unheld)
         if solution.status in _UNFINISHED and stalls.is_unbounded(self._probe(solution)):
             solution = _with(solution, "unbounded", "the objective improves without limit")
         if solution.status in _UNFINISHED and (other := self._through_kinks(solution)):
@@ -66,6 +72,10 @@ class Review:
             if is_explained:
                 return solution
         if solution.success:
+            if fault := self._receding(solution):
+                return _with(solution, "unbounded", f"the objective improves without end; {fault}")
+            if fault := self._resonance(solution):
+                return _with(solution, "inaccurate", fault)
             solution = self._off_kinks(solution)
             if fault := overruled(self.model, solution._trajectory):
                 return _with(solution, "infeasible", fault)
@@ -143,13 +153,46 @@ class Review:
             "them; try more elements or intervals, or another method",
         )
 
+    def _receding(self, solution: Solution) -> str | None:
+        """Slopes that fade, like a logarithm's, pass for zero far out. Each restart then goes on."""
+        size = _largest(solution)
+        if self.model.objective is None or size < _FAR:
+            return None
+        if stalls.runaway(self._probe(solution), is_certain=False) is None:
+            return None
+        other = self.attempts.solve(self.model, replace(solution, _duals={}))
+        gain = self.model.sign * (solution.objective - other.objective)
+        if other.success and _largest(other) > 10 * size and gain > 1e-6 * abs(solution.objective):
+            return stalls.runaway(self._probe(other), is_certain=True)
+        return None
+
+    def _resonance(self, solution: Solution) -> str | None:
+        """A singular boundary value problem has a huge discrete solution, set by the mesh."""
+        if not is_boundary_value_problem(self.model):
+            return None
+        peaks = stalls.peaks(self.model, solution._trajectory)
+        if peaks.max() < _HUGE:
+            return None
+        other = self.attempts.solve_on_another_mesh(self.model, solution)
+        k = int(peaks.argmax())
+        is_telling = other.success or (is_linear(self.model) and not self._is_over(other))
+        ratio = stalls.peaks(self.model, other._trajectory)[k] / peaks[k]
+        if not is_telling or 0.5 < ratio < 2:
+            return None
+        return (
+            f"the problem is ill-conditioned or has no solution: {self.model.states.labels[k]} reaches "
+            f"{figure(np.abs(solution._trajectory.curves.values[k]).max())}, and quite another size on "
+            "another mesh. The conditions leave a mode free, as at a resonance; change one of them"
+        )
+
     def _through_kinks(self, failed: Solution) -> Solution | None:
         """Newton's method hops across a kink for ever, but it can come to rest on two bounds."""
         if failed.status == "infeasible" and not self._resting(failed, _NEAR_KINK):
             return None
         terms = [kink.node for kink in self._crossable() if self.model.graph.op(kink.node) in KINKS]
-        for weight in _PENALTIES if terms else ():
-            plan = complementary(self.model, terms, weight)
+        norms = norms_in(self.model)
+        for weight in _PENALTIES if terms else [0.0] * bool(norms):
+            plan = complementary(self.model, terms + norms, weight)
             solution = self.attempts.solve(plan.derived.model, replace(failed, _duals={}))
             if self._is_over(solution):
                 return _with(failed, solution.status, solution.message)
@@ -229,6 +272,13 @@ class Review:
                 or "the equations hold at the last point; try a looser tol, a scale for variables "
                 "of unusual size, or a small cost on controls that have little effect",
             )
+
+
+def _largest(solution: Solution) -> float:
+    trajectory = solution._trajectory
+    return max(
+        np.abs(part).max(initial=0.0) for part in (trajectory.curves.values, trajectory.fixed)
+    )
 
 
 def _with(solution: Solution, status: str, message: str) -> Solution:

@@ -10,6 +10,7 @@ from dynopt_cpp.diagnosis.sources import variables_in
 from dynopt_cpp.diagnosis.wording import declared, figure, listed, moment
 from dynopt_cpp.errors import ModelError
 from dynopt_cpp.model.statement import Model
+from dynopt_cpp.results.trajectory import Trajectory
 from dynopt_cpp.transcription.guess import groups_of
 
 _RUNAWAY = 1e6  # times a variable's expected size
@@ -40,6 +41,12 @@ def runaway(probe: Probe, is_certain: bool) -> str | None:
         return f"{text}; the model may blow up before the final time, or need bounds on {labels[k]}"
     side = "an upper" if values[k, peak] > 0 else "a lower"
     return f"{text}; give {labels[k]} {side} bound or a cost, and check the sign of the objective"
+
+
+def peaks(model: Model, trajectory: Trajectory) -> Floats:
+    """The largest magnitude of each state, over its expected size."""
+    count = len(model.states)
+    return np.abs(trajectory.curves.values[:count]).max(axis=(1, 2)) / guessed(model).sizes[:count]
 
 
 def worst_equation(probe: Probe) -> str | None:

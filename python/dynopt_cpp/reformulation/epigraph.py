@@ -14,6 +14,7 @@ from dynopt_cpp.model.printing import describe
 from dynopt_cpp.model.relations import Statement
 from dynopt_cpp.model.scope import Functional, Kind
 from dynopt_cpp.model.variables import PiecewiseConstant, Profile
+from dynopt_cpp.reformulation.conditionals import as_extremes
 from dynopt_cpp.reformulation.derived import Draft
 from dynopt_cpp.reformulation.monotony import KINKS, Monotony
 from dynopt_cpp.reformulation.ranges import Ranges
@@ -84,7 +85,7 @@ class Epigraph:
         kinked = {
             e
             for e in {m.expression for m in meanings.values()}
-            if not set(KINKS).isdisjoint(graph.ops(graph.reachable([e])).tolist())
+            if not {*KINKS, Op.WHERE}.isdisjoint(graph.ops(graph.reachable([e])).tolist())
         }
         return {symbol: m for symbol, m in meanings.items() if m.expression in kinked}
 
@@ -96,7 +97,9 @@ class Epigraph:
                 varying = scope.symbols_in([expression], Kind.VARYING).tolist()
                 values = [time if s == scope.time else point_value(scope, s, time) for s in varying]
                 opened[symbol] = int(graph.substitute([expression], varying, values)[0])
-        return int(graph.substitute([root], list(opened), list(opened.values()))[0])
+        return as_extremes(
+            graph, int(graph.substitute([root], list(opened), list(opened.values()))[0])
+        )
 
     def _bounded(self, root: int, sign: int, stage: int | None, place: str) -> int:
         """The root with hidden variables in place of its terms, also inside its integrals."""
@@ -107,9 +110,10 @@ class Epigraph:
         images = {}
         for symbol in terms.keys() & integrals.keys():
             expression, _, own = integrals[symbol]
-            inner = self._bounded(expression, terms.pop(symbol), own, place)
-            images[symbol] = self._scope.functional(Functional(inner, None, own))
-            self._draft.meanings[images[symbol]] = symbol
+            expression = as_extremes(graph, expression)
+            if (inner := self._bounded(expression, terms.pop(symbol), own, place)) != expression:
+                images[symbol] = self._scope.functional(Functional(inner, None, own))
+                self._draft.meanings[images[symbol]] = symbol
         kinks = [term for term in terms if self._can_bound(term)]
         if sum(not graph.kinds(term) & Kind.VARYING for term in kinks) > _MOST_PARAMETERS:
             kinks = [term for term in kinks if graph.kinds(term) & Kind.VARYING]

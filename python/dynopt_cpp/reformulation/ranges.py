@@ -3,8 +3,10 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from dynopt_cpp.arrays import Floats
-from dynopt_cpp.model.ops import Op
+from dynopt_cpp.model.ops import Op, Tape
 from dynopt_cpp.model.statement import Model
 
 
@@ -69,6 +71,8 @@ class Ranges:
         op = Op(self._model.graph.op(node))
         if op == Op.CONSTANT:
             return Range(*[self._model.graph.value(node)] * 2)
+        if op == Op.TABLE:
+            return self._of_table(node)
         if op in _FIXED or not operands:
             return _FIXED.get(op, Range())
         a, b = self._known[operands[0]], self._known[operands[-1]]
@@ -89,6 +93,14 @@ class Ranges:
         if op == Op.DIVIDE or op in _KEEP_SIGN:
             return _signed(a.sign * b.sign if op == Op.DIVIDE else a.sign)
         return _NOT_NEGATIVE if op == Op.POWER and a.low >= 0 else Range()
+
+    def _of_table(self, node: int) -> Range:
+        """Exact for steps and lines. A spline is sampled closely enough to tell its sign."""
+        graph = self._model.graph
+        breaks, argument = graph.table_breaks(node), self._model.time
+        places = np.interp(np.arange(16 * len(breaks)) / 16, np.arange(len(breaks)), breaks)
+        values = Tape(graph, [argument], [graph.rebuild(node, [argument] * 2)])(places[None])
+        return Range(float(values.min()), float(values.max()))
 
 
 def _signed(sign: int) -> Range:
