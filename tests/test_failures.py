@@ -202,6 +202,13 @@ def test_higher_index_with_and_without_redundant_initial_values():
     assert part.solve(MESH)[s] == approx(whole.solve(MESH)[r], abs=1e-7)
 
 
+def test_a_parameter_that_an_initial_value_sets_through_a_constraint():
+    p = dy.Problem(1.0)
+    x, z, k = p.state("x", initial=2), p.algebraic("z"), p.parameter("k")
+    p.equation([der(x) == z, x == k * np.exp(p.t)])
+    assert p.solve(MESH)[k] == approx(2)
+
+
 def test_too_few_conditions():
     p = dy.Problem(1.0)
     x, v = p.state("x", initial=0), p.state("v")

@@ -121,8 +121,11 @@ class End:
     def unimposed(self) -> list[Row]:
         """The constraints among the states that the conditions at this end leave open."""
         model, graph = self.model, self.model.graph
-        equations, states = model.phases[self.stage].equations, set(model.states.nodes.tolist())
-        if not any(self.structure.differentiations) or states <= self.stated.keys():
+        equations, free = model.phases[self.stage].equations, set(model.states.nodes.tolist())
+        # Conditions in terms of parameters may meet a constraint whatever their values are.
+        if not self.conditions:
+            free |= set(model.parameters.nodes.tolist()) - fixed_inputs(model).keys()
+        if not any(self.structure.differentiations) or free <= self.stated.keys():
             return []
         rates = {}
         for node, depth in zip(
@@ -143,7 +146,7 @@ class End:
         ]
         given = [row for row in self.conditions if row.statement.sign == "=="]
         columns = [[s] for s in self.stated] + [
-            [s for s in self.unknowns(row.node) if s in states] for row in given + ties
+            [s for s in self.unknowns(row.node) if s in free] for row in given + ties
         ]
         matching = Matching(columns.__getitem__)
         paired = [matching.augment(row) is None for row in range(len(columns))]

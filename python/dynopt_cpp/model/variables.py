@@ -104,7 +104,7 @@ def numbers(value: Any, shape: tuple[int, ...], what: str, missing: float | None
         return np.array([missing] * count)
     if type(value) in (float, int) and abs(value) < 1e308:
         return np.array([float(value)] * count)
-    if missing is not None and (isinstance(value, list | tuple) or getattr(value, "ndim", 0)):
+    if missing is not None and (isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0):
         value = [missing if member is None else member for member in value]
     try:
         given = np.asarray(value)
