@@ -10,6 +10,9 @@ namespace dynopt::shooting {
 namespace {
 
 constexpr std::chrono::microseconds kWorthSharing{150};  // waking a thread takes tens of these
+// Relative to an input's size. An integration is a smooth function of its data but for rare changes
+// of its steps, so a short difference seldom meets its error.
+constexpr double kDifference = 2e-6;
 
 Plan checked(Plan plan) {
   plan.check();
@@ -229,8 +232,6 @@ void Shooter::add_hessian(int piece, Worker& worker, double* block) {
   const Matrix& basis = basis_of(piece, worker);
   const Shot shot{piece, record.start, parameters_of(recorded_parameters_, piece)};
   const int count = basis.columns, live = plan_.live[piece];
-  const double length =
-      std::max(0.03 * std::sqrt(plan_.coarseness * plan_.options.rtol.front()), 1e-5);
   PieceRunner& runner = worker.coarse;
   // The gradient is found again, so that the coarse integration's error cancels.
   if (!runner.linearize(shot, basis, Rule::kSensitivities)) return;
@@ -240,7 +241,7 @@ void Shooter::add_hessian(int piece, Worker& worker, double* block) {
   own.reset(count, count);
   for (int j = 0; j < count; ++j) {
     for (const double way : {1, -1}) {
-      const double step = way * length * runner.inward(shot, basis, j);
+      const double step = way * kDifference * runner.inward(shot, basis, j);
       const Shot beside = runner.moved(shot, basis, j, step);
       if (!runner.linearize(beside, basis, Rule::kSensitivities)) continue;
       add_gradient(runner.slopes, worker.weights, 1 / step, own.row(j));

@@ -238,8 +238,8 @@ class Program:
             return np.full(len(places), np.nan)
         if not weights.any():
             return np.zeros(len(places))
-        if self._differenced is not None:  # near convergence the last one is as good
-            x, earlier, entries = self._differenced
+        if self._differenced is not None:  # near convergence the last one can serve once more
+            (x, earlier, entries), self._differenced = self._differenced, None
             change = np.abs(weights - earlier) @ self._output_sizes
             if (
                 np.abs(at.x - x).max() < _UNMOVED

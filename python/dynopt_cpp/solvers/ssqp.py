@@ -206,6 +206,13 @@ class _Run:
             proposal = self._propose()
         return "stalled"
 
+    def _adapt_radius(self, ratio: float, length: float) -> None:
+        """By the share of its promise that a step kept (Moré 1983)."""
+        if ratio < 0.25:
+            self.radius = length / 2
+        elif ratio > 0.7:
+            self.radius = max(self.radius, (4 if ratio > 0.9 else 2) * length)
+
     def _try(self, proposal: Proposal, promise: float) -> _Point:
         """Simulate the step. If only the constraints spoil it, correct for their error once."""
         trial = self._evaluate(self.point.x + proposal.step)
