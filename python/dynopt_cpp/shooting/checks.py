@@ -4,50 +4,35 @@ from dataclasses import replace
 
 import numpy as np
 
-from dynopt_cpp.arrays import Floats, Ints
-from dynopt_cpp.results.trajectory import Trajectory
+from dynopt_cpp.arrays import Floats
 from dynopt_cpp.shooting.limits import limits_of
 from dynopt_cpp.shooting.outer import ranks
 from dynopt_cpp.shooting.program import Program
-from dynopt_cpp.shooting.sizes import read
+from dynopt_cpp.shooting.trace import Trace
 from dynopt_cpp.simulation.integrators import Radau
 
 _PLACES = 8  # at least, in each step of the integrator
-_CHUNK = 2_000_000  # values read at once
 _SUSPECT, _HOPELESS = 1e4, 1e8  # factors of growth
 
 
-def violations(
-    program: Program, x: Floats, trajectory: Trajectory, pieces: Ints, ends: Floats
-) -> tuple[Floats, int]:
-    """The worst violation of a limit in each piece, relative to its size, and the worst's label.
-
-    `pieces` and `ends` locate the trajectory's steps. A long step is read between its points too.
-    """
-    layout, model = program.layout, program.layout.model
-    lifted = program.natural(x)[layout.border[len(model.parameters) :]]
+def violations(program: Program, trace: Trace) -> tuple[Floats, int]:
+    """The worst violation of a limit in each piece, relative to its size, and the worst's label."""
+    layout, pieces, widths = program.layout, trace.pieces, trace.ends - trace.begins
     worst, label = np.zeros(layout.pieces), 0
-    widths = np.where(np.diff(pieces, prepend=-1) > 0, ends, np.diff(ends, prepend=0.0))
+    # A long step is read between its path points too.
     counts = _PLACES + np.ceil(3.3 * widths * program.design.points[pieces]).astype(int)
-    for stage, limits in enumerate(limits_of(model)):
-        own = np.flatnonzero(
-            (layout.stage[pieces] == stage) & (np.diff(trajectory.curves.mesh) > 0)
-        )
+    lasts = np.diff(trace.mesh(pieces, trace.ends)) > 0
+    for stage, limits in enumerate(limits_of(layout.model)):
+        own = np.flatnonzero((layout.stage[pieces] == stage) & lasts)
         if not len(limits.nodes) or not len(own):
             continue
         steps = own.repeat(counts[own])
-        places = ranks(counts[own]) / (counts[steps] - 1)
-        sizes = program.design.sizes.limits[limits.labels, None]
-        for part in np.array_split(
-            np.arange(len(steps)), 1 + len(steps) * len(model.instant) // _CHUNK
-        ):
-            values = read(model, limits.nodes, trajectory, lifted, steps[part], places[part])
-            excess = np.nan_to_num(
-                np.maximum(limits.lower[:, None] - values, values - limits.upper[:, None]) / sizes
-            )
-            if excess.max() > worst.max():
-                label = int(limits.labels[excess.max(axis=1).argmax()])
-            np.maximum.at(worst, pieces[steps[part]], excess.max(axis=0))
+        values = trace.read(limits.nodes, steps, ranks(counts[own]) / (counts[steps] - 1))
+        excess = np.maximum(limits.lower[:, None] - values, values - limits.upper[:, None])
+        excess = np.nan_to_num(excess / program.design.sizes.limits[limits.labels, None])
+        if excess.max() > worst.max():
+            label = int(limits.labels[excess.max(axis=1).argmax()])
+        np.maximum.at(worst, pieces[steps], excess.max(axis=0))
     return worst, label
 
 

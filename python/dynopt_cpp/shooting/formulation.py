@@ -15,8 +15,11 @@ from dynopt_cpp.model.statement import SIDE, Group, Model
 from dynopt_cpp.model.variables import Guess, Variable
 from dynopt_cpp.shooting.limits import Shape, known_at_start, limits_of, ramps
 from dynopt_cpp.simulation.dynamics import Dynamics
+from dynopt_cpp.simulation.elimination import Reduction, reduction
 from dynopt_cpp.transcription.element import Kernel
 from dynopt_cpp.transcription.lifting import lifting
+
+_WORTH_ELIMINATING = 20  # algebraic variables
 
 
 class Compiled(NamedTuple):
@@ -32,15 +35,18 @@ class Formulation:
 
     A sample is the model at one place in a piece. Its symbols, `template`, are the piece's
     parameters (see `Dynamics`), the `watched` variables, its share of the piece, and a weight.
-    The lifted symbols follow the model's parameters as further ones. The terms are the objective,
+    The model that is integrated, `inner`, has the lifted symbols as further parameters, and of the
+    states and algebraic variables only those that `solved` lists. The terms are the objective,
     the conditions that `kept` lists, a row for each lifted symbol, and the integral of the
     violations if `violation_sizes` gives each limit a size for that.
     """
 
     def __init__(self, model: Model, violation_sizes: Floats | None) -> None:
         self.model, self.graph, self.lifting = model, model.graph, lifting(model)
-        self.inner = _with_lifted_parameters(model)
+        self.reduction = _worthwhile_reduction(model)
+        self.inner = _with_parameters(self.reduction.model, self.lifting.lifted)
         self.unknowns = len(model.states) + len(model.algebraics)
+        self.solved = np.r_[: len(model.states), len(model.states) + self.reduction.kept]
         self.degree = int(ramps(model).any())
         self.origin, self.start, self.length, self.coefficients = (
             len(self.inner.fixed) + k for k in range(4)
@@ -52,7 +58,8 @@ class Formulation:
         self.quadratures = len(self.integrands[0])
 
         stated = [model.points.expressions, *(limits.nodes for limits in limits_of(model))]
-        self._stated = np.concatenate(stated + [p.jump for p in model.phases if p.jump is not None])
+        stated += [phase.jump for phase in model.phases if phase.jump is not None]
+        self._stated = self.plain(np.concatenate(stated))
         self.rates = model.scope.symbols_in(
             np.concatenate([self._stated, *self.integrands]), Kind.RATE
         )
@@ -66,13 +73,13 @@ class Formulation:
         self.is_regular = all(d.core.description.is_regular for d in self.dynamics)
 
     def plain(self, nodes: ArrayLike) -> Ints:
-        """The nodes with parameters in place of the lifted symbols."""
+        """The nodes in the terms of `inner`."""
         stand_ins = self.inner.parameters.nodes[len(self.model.parameters) :]
-        return self.graph.substitute(nodes, self.lifting.lifted, stand_ins)
+        return self.graph.substitute(self.reduction.rewrite(nodes), self.lifting.lifted, stand_ins)
 
     def watched_by(self, sums: bool) -> tuple[Ints, Ints]:
         """The variables that samples need, by number and symbol. `sums` sample the integrands too."""
-        model = self.model
+        model = self.inner
         symbols = np.r_[model.states.nodes, model.algebraics.nodes, [-1] * self.quadratures]
         symbols = np.r_[symbols, self.rates].astype(np.int32)
         nodes = np.concatenate([self._stated, *(self.integrands if sums else ())])
@@ -246,9 +253,17 @@ class Kernels:
         return Compiled(kernel, variables, data)
 
 
-def _with_lifted_parameters(model: Model) -> Model:
+def _worthwhile_reduction(model: Model) -> Reduction:
+    """A few defined variables stay, since the integrator then follows them to its tolerance."""
+    count, none = len(model.algebraics), np.zeros(0, np.int32)
+    if count >= _WORTH_ELIMINATING and count - len(reduction(model).kept) >= _WORTH_ELIMINATING:
+        return reduction(model)
+    return Reduction(model, np.arange(count), none, none)
+
+
+def _with_parameters(model: Model, lifted: Ints) -> Model:
     """The model whose equations hold a hidden parameter for each lifted symbol."""
-    lifted, scope = lifting(model).lifted, model.scope
+    scope = model.scope
     if not len(lifted):
         return model
     nodes = np.array(

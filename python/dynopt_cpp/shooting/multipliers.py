@@ -109,11 +109,10 @@ def costates(program: Program, x: Floats, multipliers: Floats) -> Piecewise:
     traced, variables = simulator.trace(x), program.simulate(x)
     if traced is None or variables is None or not formulation.is_regular:
         raise ModelError("shooting has costates only for models of index 1; solve by collocation")
-    trajectory, step_pieces, step_ends = traced
     counts = np.ceil(_LEAST_CELLS * layout.spans).astype(int)
     even = np.arange(layout.pieces).repeat(counts)
-    pieces = np.r_[step_pieces, outer.sample_pieces, even]
-    cuts = np.r_[step_ends, outer.sample_shares, (1 + ranks(counts)) / counts[even]]
+    pieces = np.r_[traced.pieces, outer.sample_pieces, even]
+    cuts = np.r_[traced.ends, outer.sample_shares, (1 + ranks(counts)) / counts[even]]
     keys = np.unique(2 * pieces[cuts > 1e-9] + np.round(cuts[cuts > 1e-9], 9))
     pieces = (keys // 2).astype(int)
     ends = keys - 2 * pieces
@@ -166,8 +165,4 @@ def costates(program: Program, x: Floats, multipliers: Floats) -> Piecewise:
     )
     adjoints = shooter.pull_back(weights[len(layout.base) :], False)[0]
     values = adjoints.reshape(len(ends), len(_NODES) + 1, plan.states)[:, 1:].transpose(2, 0, 1)
-    times = layout.horizon.times(layout.mesh, np.maximum.accumulate(trajectory.boundaries))
-    mesh = np.where(
-        ends > 1 - 1e-9, times[pieces + 1], times[pieces] + ends * np.diff(times)[pieces]
-    )
-    return Piecewise(np.append(times[0], mesh), _NODES, values)
+    return Piecewise(traced.mesh(pieces, ends), _NODES, values)

@@ -11,6 +11,7 @@ from dynopt_cpp.solvers.interface import Iteration, Limits, Nlp, Outcome, Solver
 
 _WINDOW = 5  # iterations
 _PATIENCE = 15
+_SMALL = 1e-2  # objective, below which its changes count as they are
 
 
 def least_tolerance(design: Design) -> float:
@@ -37,7 +38,9 @@ def minimize_to_noise(solver: Solver, nlp: Nlp, start: Start, limits: Limits) ->
             return True
         recent.append(line)
         objectives = [earlier.objective for earlier in recent]
-        still = max(objectives) - min(objectives) <= 10 * limits.tol * max(1, abs(line.objective))
+        still = max(objectives) - min(objectives) <= 10 * limits.tol * max(
+            _SMALL, abs(line.objective)
+        )
         stuck = len(recent) == _WINDOW and line.optimality > 0.5 * recent[0].optimality
         idle = idle + (still and stuck) if still and line.violation <= 100 * limits.tol else 0
         if still and stuck and is_near(line):

@@ -138,7 +138,7 @@ class Optimum:
             raise ModelError(
                 f"the sensitivities could not be integrated: {program.simulator.failure}"
             )
-        other, nodes = traced[0], base.curves.nodes
+        other, nodes = traced.trajectory, base.curves.nodes
         mesh = np.interp(base.curves.mesh, base.boundaries, other.boundaries)
         # Each step is read from inside, where no control jumps, and extended to its ends.
         inside = 0.001 + 0.998 * nodes

@@ -78,6 +78,7 @@ class Outer:
             if visits.compiled is not None
         ]
         count = len(exact) - 1
+        self.is_used = np.zeros(self.size, bool)
         self.functions = self._assemble(
             [*self._term_blocks(tables[0]), *self._gap_blocks(), *blocks[:count]]
         )
@@ -241,6 +242,8 @@ class Outer:
             labels, [b for b in blocks if len(b[1])], len(self._data)
         )
         assembly.set_data(self._data)
+        for _, places, _, _ in blocks:
+            self.is_used[places] = True
         return assembly
 
 

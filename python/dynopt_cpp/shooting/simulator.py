@@ -9,11 +9,10 @@ import numpy as np
 from dynopt_cpp import _core
 from dynopt_cpp.arrays import Floats, Ints
 from dynopt_cpp.errors import ModelError
-from dynopt_cpp.results.piecewise import Piecewise
-from dynopt_cpp.results.trajectory import Trajectory
 from dynopt_cpp.shooting.layout import Layout, Sparse
 from dynopt_cpp.shooting.outer import Outer, ranks
 from dynopt_cpp.shooting.sizes import Sizes
+from dynopt_cpp.shooting.trace import Trace
 from dynopt_cpp.simulation.integrators import Adaptive
 from dynopt_cpp.simulation.outcomes import explain
 
@@ -105,41 +104,18 @@ class Simulator:
             return None
         if rule != Rule.NONE:  # an accepted point, so the next are likely to be near
             self.guesses[1:] = ends.reshape(self.guesses.shape)[:-1]
+            slopes = slopes[self._needed]
         return np.concatenate([inputs, outputs]), np.concatenate([self._matrix.values, slopes])
 
-    def trace(self, x: Floats) -> tuple[Trajectory, Ints, Floats] | None:
-        """The trajectory on the integrator's steps, with each step's piece and its end in it."""
-        layout, model, formulation = self.layout, self.layout.model, self.layout.formulation
+    def trace(self, x: Floats) -> Trace | None:
+        """The integrator's steps; None on a failure."""
         inputs = self.inputs(x)
         if not np.isfinite(inputs).all():
             return None
         parameters, starts = self.split(inputs)
         self.counts["simulations"] += 1
-        (failure, *_), counts, ends, coefficients = self.shooter.trace(parameters, starts)
-        if self._failed(failure, inputs):
-            return None
-        pieces = np.arange(layout.pieces).repeat(counts)
-        fixed = np.clip(
-            parameters[0, : len(model.parameters)], model.parameters.lower, model.parameters.upper
-        )
-        times = layout.horizon.times(layout.mesh, np.maximum.accumulate(model.boundaries(fixed)))
-        reached = np.minimum(times[pieces] + ends * np.diff(times)[pieces], times[pieces + 1])
-        mesh = np.append(times[0], np.where(ends == 1, times[pieces + 1], reached))
-
-        coefficients = coefficients.reshape(len(ends), -1, starts.shape[1])[
-            ..., : formulation.unknowns
-        ]
-        powers = np.arange(coefficients.shape[1])
-        nodes = (1 - np.cos(np.pi * powers / powers[-1])) / 2
-        begins = np.where(ranks(counts) == 0, 0.0, np.roll(ends, 1))
-        clock = begins[:, None] + (ends - begins)[:, None] * nodes
-        levels = parameters[pieces, formulation.coefficients :].reshape(
-            len(ends), -1, formulation.degree + 1
-        )
-        controls = clock[..., None] ** np.arange(formulation.degree + 1) @ levels.transpose(0, 2, 1)
-        values = np.concatenate([nodes[:, None] ** powers @ coefficients, controls], axis=2)
-        curves = Piecewise(mesh, nodes, values.transpose(2, 0, 1))
-        return Trajectory.of(model, curves, fixed, layout.horizon.constants), pieces, ends
+        (failure, *_), *steps = self.shooter.trace(parameters, starts)
+        return None if self._failed(failure, inputs) else Trace(self.layout, parameters, *steps)
 
     def variable_sizes(self) -> Floats:
         """The typical size of each variable that is integrated."""
@@ -149,7 +125,7 @@ class Simulator:
             sizes[[model.rates.tolist().index(rate) for rate in formulation.rates]] / duration
         )
         violation = [1e-8 * duration] * formulation.integrates_violation
-        own = np.r_[sizes[: formulation.unknowns], self.sizes.integrals, violation, of_rates]
+        own = np.r_[sizes[formulation.solved], self.sizes.integrals, violation, of_rates]
         return own if len(own) else np.ones(1)
 
     def parameter_sizes(self) -> Floats:
@@ -167,7 +143,7 @@ class Simulator:
         """The typical size of each variable of the outer functions."""
         layout, outer, formulation = self.layout, self.outer, self.layout.formulation
         integrated, states = self.variable_sizes(), len(layout.model.states)
-        quadratures = integrated[formulation.unknowns :][: formulation.quadratures]
+        quadratures = integrated[len(formulation.solved) :][: formulation.quadratures]
         sizes = np.empty(outer.size)
         sizes[layout.parameters] = self.parameter_sizes()
         sizes[outer.samples] = integrated[outer.kernels.watched]
@@ -202,7 +178,7 @@ class Simulator:
             models=[dynamics.core for dynamics in formulation.dynamics],
             options=self.integrator._options(self.variable_sizes(), _MOST_STEPS),
             states=states,
-            first_quadrature=formulation.unknowns,
+            first_quadrature=len(formulation.solved),
             quadratures=formulation.quadratures,
             watched=outer.kernels.watched,
             first_piece=layout.first_piece,
@@ -266,9 +242,10 @@ class Simulator:
                 "use fewer intervals or path points, another kind of shooting, or dy.Collocation"
             )
         slots = (layout.segment[pieces] * self.directions.shape[1]).repeat(widths) + ranks(widths)
-        self.rows = np.append(
-            self._matrix.rows, np.arange(len(layout.base), outer.size).repeat(widths)
-        )
+        rows = np.arange(len(layout.base), outer.size).repeat(widths)
+        self._needed = np.flatnonzero(outer.is_used[rows] | (rows >= outer.size - outer.ends.size))
+        slots = slots[self._needed]
+        self.rows = np.append(self._matrix.rows, rows[self._needed])
         self.columns = np.append(self._matrix.columns, self.directions.ravel()[slots])
         self.slots = np.append(self.slots, slots)
 

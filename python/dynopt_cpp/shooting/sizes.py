@@ -30,9 +30,11 @@ class Sizes:
 def read(
     model: Model, nodes: Ints, trajectory: Trajectory, lifted: Floats, pieces: Ints, places: Floats
 ) -> Floats:
-    """The nodes (first axis) at places in the trajectory's pieces, given the lifted symbols."""
-    symbols = np.concatenate([model.instant, model.fixed, lifting(model).lifted])
-    tape = model.keep(("along", nodes.tobytes()), lambda: Tape(model.graph, symbols, nodes))
+    """The nodes (first axis) at places in the trajectory's pieces, given any lifted symbols."""
+    symbols = np.concatenate([model.instant, model.fixed, lifting(model).lifted[: len(lifted)]])
+    tape = model.keep(
+        ("along", nodes.tobytes(), len(lifted)), lambda: Tape(model.graph, symbols, nodes)
+    )
     inputs = trajectory.inputs(model, pieces, places)
     return tape(np.vstack([inputs, lifted[:, None].repeat(len(pieces), axis=1)]))
 

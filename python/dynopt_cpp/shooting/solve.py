@@ -20,7 +20,7 @@ from dynopt_cpp.shooting.noise import least_tolerance, minimize_to_noise
 from dynopt_cpp.shooting.optimum import Optimum, ShootingSolution
 from dynopt_cpp.shooting.program import Design, Program, formulate
 from dynopt_cpp.shooting.sizes import Sizes, guessed_trajectory
-from dynopt_cpp.shooting.starting import Beginning, begin, prefers_simulation, was_fair
+from dynopt_cpp.shooting.starting import Beginning, Origin, begin, origins, was_fair
 from dynopt_cpp.shooting.surrogate import Approximable
 from dynopt_cpp.simulation.integrators import RK45, Radau, adaptive
 from dynopt_cpp.simulation.outcomes import check_structure
@@ -28,7 +28,6 @@ from dynopt_cpp.solvers.interface import Outcome, Solver, Start
 from dynopt_cpp.solvers.interior_point import InteriorPoint
 from dynopt_cpp.solvers.sqp import SQP
 from dynopt_cpp.solvers.ssqp import SSQP
-from dynopt_cpp.transcription.guess import first_guess
 from dynopt_cpp.transcription.horizon import Horizon
 
 _MOST_DIFFERENCED = 24  # inputs of a piece; with more, secants are the quicker way to curvature
@@ -139,74 +138,55 @@ class _Shoot:
 
     def solve(self, design: Design, earlier: Solution | None) -> Solution:
         """Try one start after another, then impose the limits more finely until they hold."""
-        simulated = prefers_simulation(design.horizon.model)
-        starts = [(earlier, earlier is None and simulated, False)]
         if earlier is not None:
             design = _with_earlier_points(design, earlier)
-            starts.append((None, simulated, False))
-        starts.append((None, not simulated, True))
-        attempt = self._settled(design, *starts[0])
-        for start in starts[1:]:
-            status = attempt.solution.status
-            if (
-                status in ("optimal", "unbounded")
-                or self.run.is_over(status)
-                or self._instability(attempt)
-            ):
-                break
-            again = self._settled(design, *start)
-            if (
-                again.solution.success
-                or self.run.is_over(again.solution.status)
-                or status != "infeasible"
-            ):
+        starts = origins(design.horizon, earlier)
+        attempt = self._settled(design, next(starts))
+        while not self._is_final(attempt) and (origin := next(starts, None)):
+            again = self._settled(design, origin)
+            if self._is_final(again) or attempt.solution.status != "infeasible":
                 attempt = again
-        if attempt.solution.status == "evaluation_error" and not design.multiple:
+        if not self._is_final(attempt) and attempt.solution.status != "infeasible":
             attempt = self._from_multiple_shooting(design) or attempt
         attempt = self._within_limits(attempt)
         self._judge(attempt)
         self.run.counts |= self._counts
         return attempt.solution
 
-    def _settled(
-        self,
-        design: Design,
-        earlier: Solution | None,
-        simulated: bool = False,
-        cautious: bool = False,
-    ) -> _Attempt:
+    def _is_final(self, attempt: _Attempt) -> bool:
+        """Whether another start would be of no use."""
+        status = attempt.solution.status
+        ended = status in ("optimal", "unbounded") or self.run.is_over(status)
+        return ended or bool(self._unstable_start)
+
+    def _settled(self, design: Design, origin: Origin) -> _Attempt:
         """The tolerances are relative to guessed sizes; if those were far off, solve again."""
-        attempt = self._attempt(design, earlier, simulated, cautious)
+        attempt = self._attempt(design, origin)
         for _ in range(_RESCALINGS):
             if attempt.fair or not attempt.solution.success or self._instability(attempt):
                 break
-            again = self._attempt(design, attempt.solution, False, cautious)
+            again = self._attempt(design, Origin.warm(design.horizon, attempt.solution))
             if again.solution.status == "stalled":  # at the level of the integration's errors
                 break
             attempt = again
         return attempt
 
     def _from_multiple_shooting(self, design: Design) -> _Attempt | None:
-        """Short intervals can often be integrated from a guess when the whole horizon cannot."""
-        if not formulate(design.horizon).is_regular:
+        """Short intervals often work from a guess from which the whole horizon does not."""
+        horizon = design.horizon
+        if design.multiple or design.method.intervals == 1 or not formulate(horizon).is_regular:
             return None
         helper = _Shoot(InteriorPoint(), self.run)
+        curvature = _curvature(horizon, design.method, helper.solver)
         found = helper._settled(
-            replace(
-                design,
-                multiple=True,
-                curvature=_curvature(design.horizon, design.method, helper.solver),
-            ),
-            None,
+            replace(design, multiple=True, curvature=curvature), next(origins(horizon, None))
         )
         self._counts += helper._counts
         if not found.solution.success:
             return found if self.run.is_over(found.solution.status) else None
         self._state_sizes = helper._state_sizes
-        attempt = self._settled(design, found.solution)
-        attempt.solution.message += (
-            "; the guess could not be integrated, so multiple shooting found the start"
-        )
+        attempt = self._settled(design, Origin.warm(horizon, found.solution))
+        attempt.solution.message += "; the guess failed, so multiple shooting found the start"
         return attempt
 
     def _within_limits(self, attempt: _Attempt) -> _Attempt:
@@ -214,27 +194,24 @@ class _Shoot:
             design = _finer(attempt.program.design, attempt.excess)
             if not attempt.solution.success or design is None:
                 break
-            again = self._settled(design, attempt.solution)
+            origin = Origin.warm(design.horizon, attempt.solution)
+            again = self._settled(design, origin)
             if again.solution.status in ("stalled", "evaluation_error"):
-                again = self._settled(design, replace(attempt.solution, _duals={}), False, True)
+                again = self._settled(design, Origin(origin.guess, {}, cautious=True))
             if again.solution.status in ("stalled", "evaluation_error"):
                 break
             attempt = again
         return attempt
 
-    def _attempt(
-        self, design: Design, earlier: Solution | None, simulated: bool, cautious: bool
-    ) -> _Attempt:
-        model, constants = design.horizon.model, design.horizon.constants
-        given = first_guess(model, constants, None if earlier is None else earlier._trajectory)
-        beginning = begin(design, given, simulated)
+    def _attempt(self, design: Design, origin: Origin) -> _Attempt:
+        beginning = begin(design, origin)
         program = beginning.program
         if self._state_sizes is None:
-            self._state_sizes = program.design.sizes.variables[: len(model.states)]
+            self._state_sizes = program.design.sizes.variables[: len(design.horizon.model.states)]
             self._unstable_start = instability(program, beginning.x, self._state_sizes, False)
-        warm = earlier is not None and not beginning.guess.note and not beginning.failure
-        multipliers = multipliers_from(program, earlier._duals) if earlier and warm else None
-        outcome = self._minimize(beginning, Start(beginning.x, multipliers, cautious))
+        kept = not beginning.guess.note and not beginning.failure
+        multipliers = multipliers_from(program, origin.duals) if kept else None
+        outcome = self._minimize(beginning, Start(beginning.x, multipliers, origin.cautious))
         attempt = self._result(beginning, outcome.status, outcome.x)
         solution = attempt.solution
         solution.message = "; ".join(
@@ -286,7 +263,7 @@ class _Shoot:
         trajectory = (
             guessed_trajectory(beginning.guess, design.horizon.constants)
             if traced is None
-            else traced[0]
+            else traced.trajectory
         )
         kind = "multiple" if design.multiple else "single"
         tools = f"{design.integrator.name}, {type(self.solver).__name__}"
@@ -309,7 +286,7 @@ class _Shoot:
         attempt = _Attempt(solution, program, x, True, np.zeros(layout.pieces))
         variables = program.simulate(x)
         if traced is not None and variables is not None:
-            attempt.excess, attempt.worst_limit = violations(program, x, *traced)
+            attempt.excess, attempt.worst_limit = violations(program, traced)
             solution.stats["path_violation"] = float(attempt.excess.max())
             if design.multiple:
                 _report_gaps(solution, program, variables)

@@ -3,21 +3,41 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.model.statement import Model
+from dynopt_cpp.results.solution import Solution
 from dynopt_cpp.results.trajectory import Trajectory
 from dynopt_cpp.shooting.program import Design, Program
 from dynopt_cpp.shooting.sizes import sizes_of
-from dynopt_cpp.transcription.guess import Guess, joined, repairs
+from dynopt_cpp.transcription.guess import Guess, alternatives, first_guess, joined, repairs
+from dynopt_cpp.transcription.horizon import Horizon
 from dynopt_cpp.transcription.lifting import lifting
 from dynopt_cpp.transcription.scaled import objective_size
 from dynopt_cpp.transcription.scaling import NOISE, guessed_sizes, is_free_time, is_input
 
 _PUSH = 1e-2  # how far inside its bounds a cold start lies, in units of a variable's size
 _RUNAWAY = 1e3  # times its guessed size, beyond which a simulated state is no better a guess
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where to start. If `simulated`, the intervals start on a simulation of the guessed controls."""
+
+    guess: Guess
+    duals: dict[str, Any]
+    simulated: bool = False
+    cautious: bool = False
+
+    @staticmethod
+    def warm(horizon: Horizon, earlier: Solution) -> "Origin":
+        """From an earlier solution and its multipliers."""
+        return Origin(
+            first_guess(horizon.model, horizon.constants, earlier._trajectory), earlier._duals
+        )
 
 
 @dataclass(frozen=True)
@@ -30,15 +50,23 @@ class Beginning:
     failure: str
 
 
-def begin(design: Design, given: Guess, simulated: bool) -> Beginning:
-    """Start from the guess or, failing that, from the nearest repair that can be integrated.
+def origins(horizon: Horizon, earlier: Solution | None) -> Iterator[Origin]:
+    """The starts to try, one after the other, until one leads to an optimum."""
+    model, constants = horizon.model, horizon.constants
+    if earlier is not None:
+        yield Origin.warm(horizon, earlier)
+    plain = _knows_only_initial_values(model)
+    yield Origin(first_guess(model, constants), {}, plain)
+    for guess in alternatives(model, constants):
+        yield Origin(guess, {}, not plain, cautious=True)
 
-    With `simulated`, the intervals start where a simulation of the guessed controls passes.
-    """
+
+def begin(design: Design, origin: Origin) -> Beginning:
+    """Start from the guess or, failing that, from the nearest repair that can be integrated."""
     failed = None
-    for guess, sizes in _candidates(given, design.horizon.constants):
+    for guess, sizes in _candidates(origin.guess, design.horizon.constants):
         warm = guess.source is not None
-        if simulated and design.multiple:
+        if origin.simulated and design.multiple:
             guess, sizes = _simulated(design, guess, sizes)
         beginning = _prepare(design, guess, sizes, warm)
         if not beginning.failure:
@@ -48,8 +76,7 @@ def begin(design: Design, given: Guess, simulated: bool) -> Beginning:
     return failed
 
 
-def prefers_simulation(model: Model) -> bool:
-    """Whether nothing but their initial values is known of the states."""
+def _knows_only_initial_values(model: Model) -> bool:
     guessed = any(v.guess.function is not None for v in model.states.variables)
     unguessed = np.isnan(model.states.guess).all() and not guessed
     return bool(unguessed and (model.final < 0).all() and (model.initial >= 0).all())
@@ -91,14 +118,14 @@ def _simulated(design: Design, guess: Guess, sizes: Floats) -> tuple[Guess, Floa
     if traced is None:
         return guess, sizes
     own = slice(len(model.states) + len(model.algebraics))
-    peaks = np.abs(traced[0].curves.values[own]).max(axis=(1, 2))
+    peaks = np.abs(traced.trajectory.curves.values[own]).max(axis=(1, 2))
     if (peaks > _RUNAWAY * sizes[own]).any():
         return guess, sizes
     sizes = sizes.copy()
     sizes[own] = np.where(
         np.isnan(joined(model, "scale")[own]), np.maximum(sizes[own], peaks), sizes[own]
     )
-    return replace(guess, source=traced[0], matches=((own, own),)), sizes
+    return replace(guess, source=traced.trajectory, matches=((own, own),)), sizes
 
 
 def _prepare(design: Design, guess: Guess, sizes: Floats, warm: bool) -> Beginning:
@@ -135,13 +162,12 @@ def _encoded(
     natural[layout.border[len(model.parameters) :]] = lifted
     margin = 0 if warm else _PUSH * np.minimum(1, program.upper - program.lower)
     x = np.clip(program.scaled(natural), program.lower + margin, program.upper - margin)
-    algebraic = slice(len(model.states), layout.formulation.unknowns)
-    if len(model.algebraics):
+    solved, states = layout.formulation.solved, len(model.states)
+    if len(algebraic := solved[states:]):
         times = layout.nominal[layout.first_piece[:-1]] + 1e-9 * layout.duration
         guesses = guess.at(times, design.horizon.boundaries)[algebraic].T
-        program.simulator.guesses[:, algebraic] = np.clip(
-            guesses, model.algebraics.lower, model.algebraics.upper
-        )
+        bounds = (joined(model, side)[algebraic] for side in ("lower", "upper"))
+        program.simulator.guesses[:, states : len(solved)] = np.clip(guesses, *bounds)
     return program, x
 
 

@@ -17,6 +17,7 @@ _LEAST_RADIUS = 1e-9
 _FIRST_PRICE = 100.0
 _HIGHEST_PRICE = 1e9
 _DIVERGED = 1e12
+_SMALL = 1e-4  # objective, below which its tolerance is no longer relative
 
 
 class Sequential(Nlp, Protocol):
@@ -128,6 +129,10 @@ class _Run:
             proposal = dearer
         if proposal is not None and self.inner.violation(proposal.rows) <= tol:
             self.multipliers, self.forces = proposal.multipliers, proposal.bound_multipliers
+            # A price far above the multipliers would refuse good steps along curved constraints.
+            self.price = min(
+                self.price, max(self.price / 2, 1 + 3 * np.abs(self.multipliers).sum())
+            )
         return proposal
 
     def _gain(self, objective: float, violation: float) -> float:
@@ -146,7 +151,7 @@ class _Run:
             1.0 if np.abs(proposal.step).max() < 0.9 * self.radius else min(1.0, 100 * self.radius)
         )
         flat = abs(point.objective - proposal.objective) <= tol * reach * max(
-            1.0, abs(point.objective)
+            _SMALL, abs(point.objective)
         )
         return (
             point.violation <= tol
@@ -194,9 +199,7 @@ class _Run:
                 ratio = self._gain(trial.objective, trial.violation) / promise
                 if ratio > 1e-4:
                     self.point, self._last_step = trial, length
-                    self.radius = (
-                        length / 2 if ratio < 0.25 else max(self.radius, 2 * length * (ratio > 0.7))
-                    )
+                    self._adapt_radius(ratio, length)
                     return None
             if proposal is not None and self._is_settled(proposal, 100.0):
                 return "optimal"  # what is left is lost in the errors of the simulation
