@@ -32,7 +32,8 @@ std::unique_ptr<Shooter> make_shooter(const py::object& source, int threads) {
   plan.models = source.attr("models").cast<std::vector<const integrate::TracedModel*>>();
   plan.options = source.attr("options").cast<integrate::Options>();
   plan.adjoint = source.attr("adjoint").cast<bool>();
-  plan.coarseness = source.attr("coarseness").cast<double>();
+  plan.slope_coarseness = source.attr("slope_coarseness").cast<double>();
+  plan.curvature_coarseness = source.attr("curvature_coarseness").cast<double>();
   for (const auto& [name, member] : {std::pair{"states", &Plan::states},
                                      {"first_quadrature", &Plan::first_quadrature},
                                      {"quadratures", &Plan::quadratures}}) {
@@ -109,7 +110,7 @@ py::tuple pull_back(Shooter& shooter, const Doubles& weights, bool second) {
   return py::make_tuple(adjoints, hessians);
 }
 
-Doubles multiply(const SparseProduct& product, const Doubles& left, const Doubles& right) {
+Doubles multiply(SparseProduct& product, const Doubles& left, const Doubles& right) {
   const auto a = view(left, product.left_entries(), "left");
   const auto b = view(right, product.right_entries(), "right");
   Doubles result = blank(product.rows.size());

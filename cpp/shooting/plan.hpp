@@ -39,8 +39,8 @@ struct Plan {
 
   /// Whether later pieces are differentiated by their own inputs, which adjoints require.
   bool adjoint = false;
-  /// How many times the tolerances are widened for second derivatives.
-  double coarseness = 1;
+  /// How many times the tolerances are widened for first derivatives, and for second ones.
+  double slope_coarseness = 1, curvature_coarseness = 1;
 
   const integrate::Description& description() const { return models.front()->description; }
   int inputs() const { return states + static_cast<int>(description().varying.size()); }

@@ -34,6 +34,8 @@ struct Shooter::Request {
   std::optional<Rule> rule;
   std::span<double> outputs, ends, slopes;
   std::span<integrate::Trajectory> steps;
+
+  int order() const { return rule ? 1 : 0; }
 };
 
 Shooter::Shooter(Plan plan, int threads, std::function<void()> poll)
@@ -57,8 +59,7 @@ integrate::Counts Shooter::counts() const {
   integrate::Counts total;
   for (const auto& worker : workers_) {
     if (!worker) continue;
-    total += worker->runner.counts;
-    total += worker->coarse.counts;
+    for (const PieceRunner& runner : worker->runners) total += runner.counts;
   }
   return total;
 }
@@ -116,7 +117,7 @@ Failure Shooter::sweep(const Request& request) {
     const int last = plan_.first_piece[segment + 1] - 1;
     for (int k = plan_.first_piece[segment]; k <= last; ++k) {
       if (advance(request, segment, k, worker)) continue;
-      failures_[segment] = {k, worker.runner.outcome};
+      failures_[segment] = {k, worker.runners[request.order()].outcome};
       return;
     }
     std::ranges::copy(worker.state, &request.ends[segment * size]);
@@ -131,7 +132,7 @@ Failure Shooter::sweep(const Request& request) {
 
 /// Integrates one piece, writes its samples, and carries its end on to the next.
 bool Shooter::advance(const Request& request, int segment, int piece, Worker& worker) {
-  PieceRunner& runner = worker.runner;
+  PieceRunner& runner = worker.runners[request.order()];
   const Shot shot{piece, worker.state, parameters_of(request.inputs.parameters, piece)};
   const int sampled = plan_.sampled(piece), live = plan_.live[piece];
   if (request.rule) {
@@ -171,7 +172,7 @@ const Matrix* Shooter::linearize(const Shot& shot, bool first, Rule rule, Worker
     const double size = plan_.input_sizes[static_cast<std::size_t>(k) * inputs + i];
     for (int j = 0; j < live; ++j) seeds.row(i)[j] /= size;
   }
-  PieceRunner& runner = worker.runner;
+  PieceRunner& runner = worker.runners[1];
   if (!runner.linearize(shot, basis_of(k, worker), rule)) return nullptr;
   if (plan_.adjoint) {
     record.start.assign(shot.start.begin(), shot.start.end());
@@ -232,7 +233,7 @@ void Shooter::add_hessian(int piece, Worker& worker, double* block) {
   const Matrix& basis = basis_of(piece, worker);
   const Shot shot{piece, record.start, parameters_of(recorded_parameters_, piece)};
   const int count = basis.columns, live = plan_.live[piece];
-  PieceRunner& runner = worker.coarse;
+  PieceRunner& runner = worker.runners[2];
   // The gradient is found again, so that the coarse integration's error cancels.
   if (!runner.linearize(shot, basis, Rule::kSensitivities)) return;
   std::ranges::fill(worker.gradient, 0.0);

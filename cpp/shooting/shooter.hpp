@@ -57,8 +57,9 @@ class Shooter {
   };
   struct Worker {
     Worker(const Plan& plan, const std::function<void()>& poll)
-        : runner(plan, 1, poll), coarse(plan, plan.coarseness, poll) {}
-    PieceRunner runner, coarse;
+        : runners{PieceRunner(plan, 1, poll), PieceRunner(plan, plan.slope_coarseness, poll),
+                  PieceRunner(plan, plan.curvature_coarseness, poll)} {}
+    std::array<PieceRunner, 3> runners;  // by the order of the derivatives
     std::vector<double> state, weights, gradient;
     Matrix basis, chained, carried, hessian, product;
   };

@@ -21,8 +21,7 @@ class SparseProduct {
   std::size_t left_entries() const { return left_.sources.size(); }
   std::size_t right_entries() const { return right_.sources.size(); }
 
-  void multiply(std::span<const double> left, std::span<const double> right,
-                std::span<double> out) const;
+  void multiply(std::span<const double> left, std::span<const double> right, std::span<double> out);
 
   std::vector<int> rows, columns;  // of the product, by rows
 
@@ -34,11 +33,15 @@ class SparseProduct {
     int width = 0;
   };
 
-  template <class Visit>
-  void visit_row(int row, Visit visit) const;
+  void spread_rows();
+  void add_row(double factor, int row, int limit);
 
   ByRows left_, right_;
   bool lower_;
+  // The right values by rows. A row that is fairly full is stored with its zeros, over that span.
+  std::vector<int> dense_spans_;
+  std::vector<std::size_t> places_;
+  std::vector<double> spread_, sums_;
 };
 
 }  // namespace dynopt::shooting

@@ -66,7 +66,12 @@ class Optimum:
         design = self.design
         changes.setdefault("curvature", "none")
         program = Program(
-            replace(design, method=replace(design.method, gradient="sensitivities"), **changes)
+            replace(
+                design,
+                method=replace(design.method, gradient="sensitivities"),
+                rough_slopes=False,
+                **changes,
+            )
         )
         program.set_scaling(self.row_factors, self.objective_factor)
         program.simulator.guesses = self.guesses.copy()

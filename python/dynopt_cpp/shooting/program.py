@@ -40,6 +40,7 @@ class Design:
     multiple: bool
     threads: int
     curvature: str
+    rough_slopes: bool  # whether sensitivities are integrated to a wider tolerance than values
     points: Ints
     allowance: float | None
     sizes: Sizes
@@ -83,7 +84,12 @@ class Program:
             layout, design.points, design.penalty, design.curvature == "secants"
         )
         self.simulator = Simulator(
-            outer, design.sizes, design.integrator, design.threads, design.curvature
+            outer,
+            design.sizes,
+            design.integrator,
+            design.threads,
+            design.curvature,
+            design.rough_slopes,
         )
         self.rule = Rule[design.method.gradient.upper()]
         self.lower, self.upper = self.scaled(layout.lower), self.scaled(layout.upper)
@@ -158,11 +164,10 @@ class Program:
         if self._latest is None or self._latest[:2] != (key, rule):
             self._latest = None  # in case the run is interrupted
             self._latest = key, rule, self.simulator.run(x, rule)
-        if self._latest[2] is None:
+        # On its own steps, a run with sensitivities has slightly different values.
+        if self._latest[2] is None or (variables := self.simulate(x)) is None:
             return None
-        variables, slopes = self._latest[2]
-        if (simulated := self._simulated.get(key)) is not None:
-            variables = simulated  # on its own steps, a run with sensitivities differs slightly
+        slopes = self._latest[2][1]
         return Linearization(
             x.copy(), variables, slopes, *self.outer.functions.derivatives(variables)
         )
@@ -191,8 +196,7 @@ class Program:
 
     def chain(self, slopes: Floats, gradient: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
         """From outer derivatives, which the sums' Jacobian may follow, to those by the unknowns."""
-        simulator = self.simulator
-        total = totals(simulator.columns, slopes * gradient[simulator.rows], self.layout.unknowns)
+        total = self.simulator.backward.multiply(slopes, gradient)
         padded = np.zeros(sum(len(rows) for rows, _ in self._patterns))
         padded[: len(jacobian)] = jacobian
         return total, self._jacobian.multiply(padded, slopes)

@@ -16,7 +16,7 @@ from dynopt_cpp.shooting.trace import Trace
 from dynopt_cpp.simulation.integrators import Adaptive
 from dynopt_cpp.simulation.outcomes import explain
 
-_COARSE_RTOL = 1e-5  # is enough for the curvature that only guides the steps
+_COARSE_RTOL = 1e-5  # for derivatives whose error has a second-order effect on the objective
 _MOST_STEPS = 100_000  # in one piece
 _MOST_ENTRIES = 40_000_000  # of the derivatives; each takes some 100 bytes in a solve
 
@@ -54,7 +54,8 @@ class Plan:
     input_sizes: Floats
     input_centres: Floats
     adjoint: bool
-    coarseness: float
+    slope_coarseness: float
+    curvature_coarseness: float
 
 
 class Simulator:
@@ -62,10 +63,17 @@ class Simulator:
 
     The variables of `outer` have derivatives at `rows` and `columns`. Each of these belongs to a
     `slot`: a place in `directions`, which lists the unknowns of each segment, or the place after.
+    `forward` and `backward` multiply by that matrix and by its transpose.
     """
 
     def __init__(
-        self, outer: Outer, sizes: Sizes, integrator: Adaptive, threads: int, curvature: str
+        self,
+        outer: Outer,
+        sizes: Sizes,
+        integrator: Adaptive,
+        threads: int,
+        curvature: str,
+        rough_slopes: bool,
     ) -> None:
         layout = self.layout = outer.layout
         self.outer, self.sizes, self.integrator = outer, sizes, integrator
@@ -77,7 +85,7 @@ class Simulator:
         self.counts = Counter[str](simulations=0, sensitivity_runs=0)
         self.failure = ""  # of the last integration
         self.guesses = np.zeros((layout.segments, layout.formulation.dynamics[0].size))
-        self.plan = self._plan(curvature)
+        self.plan = self._plan(curvature, rough_slopes)
         self.shooter = _core.shooting.Shooter(self.plan, threads)
         self._place_outputs()
 
@@ -162,7 +170,7 @@ class Simulator:
             self.failure = explain(outcome, origin + start + length * outcome.time, names)
         return failure is not None
 
-    def _plan(self, curvature: str) -> Plan:
+    def _plan(self, curvature: str, rough_slopes: bool) -> Plan:
         layout, outer, formulation = self.layout, self.outer, self.layout.formulation
         states, varying = len(layout.model.states), formulation.dynamics[0].varying
         places = np.hstack([layout.starts[layout.segment], layout.parameters[:, varying]])
@@ -173,7 +181,10 @@ class Simulator:
                 self.parameter_sizes()[:, varying],
             ]
         )
-        edges = np.arange(layout.pieces + 1)
+        edges, coarseness = (
+            np.arange(layout.pieces + 1),
+            max(1, _COARSE_RTOL / self.integrator.rtol),
+        )
         return Plan(
             models=[dynamics.core for dynamics in formulation.dynamics],
             options=self.integrator._options(self.variable_sizes(), _MOST_STEPS),
@@ -194,9 +205,8 @@ class Simulator:
             input_sizes=sizes,
             input_centres=_centres(layout)[np.r_[:states, states + varying]],
             adjoint=curvature in ("differences", "fine differences"),
-            coarseness=max(1, _COARSE_RTOL / self.integrator.rtol)
-            if curvature == "differences"
-            else 1,
+            slope_coarseness=coarseness if rough_slopes else 1.0,
+            curvature_coarseness=coarseness if curvature == "differences" else 1.0,
         )
 
     def _number_directions(self, places: Ints) -> tuple[Ints, Ints, Ints, Ints, Ints]:
@@ -248,6 +258,9 @@ class Simulator:
         self.rows = np.append(self._matrix.rows, rows[self._needed])
         self.columns = np.append(self._matrix.columns, self.directions.ravel()[slots])
         self.slots = np.append(self.slots, slots)
+        entries, shape = np.arange(len(self.rows)), (outer.size, layout.unknowns)
+        self.forward = _core.qp.SparseView(*shape, self.rows, self.columns, entries)
+        self.backward = _core.qp.SparseView(*shape[::-1], self.columns, self.rows, entries)
 
 
 def _centres(layout: Layout) -> Floats:

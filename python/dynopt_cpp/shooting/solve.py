@@ -30,7 +30,7 @@ from dynopt_cpp.solvers.sqp import SQP
 from dynopt_cpp.solvers.ssqp import SSQP
 from dynopt_cpp.transcription.horizon import Horizon
 
-_MOST_DIFFERENCED = 24  # inputs of a piece; with more, secants are the quicker way to curvature
+_MOST_INPUTS = 24
 _FIRST_POINTS = 60  # at which limits are imposed, over the horizon
 _MOST_POINTS = 20_000
 _FIRST_ALLOWANCE = 1e-6
@@ -94,6 +94,10 @@ def _design(horizon: Horizon, method: Shooting, solver: Solver, tol: float) -> D
         multiple=multiple and formulation.is_regular,
         threads=getattr(method, "threads", None) or processors,
         curvature=_curvature(horizon, method, solver),
+        rough_slopes=_is_large(horizon)
+        and method.gradient == "sensitivities"
+        and tol >= 1e-8
+        and isinstance(integrator, Radau),
         points=np.full_like(points, method.path_points) if method.path_points else points,
         allowance=_FIRST_ALLOWANCE if method.path == "integral" and limited else None,
         sizes=Sizes(*np.zeros((3, 0))),
@@ -101,13 +105,16 @@ def _design(horizon: Horizon, method: Shooting, solver: Solver, tol: float) -> D
     )
 
 
+def _is_large(horizon: Horizon) -> bool:
+    """Whether a piece has so many inputs that its sensitivities dominate all else."""
+    return len(horizon.model.states) + len(formulate(horizon).dynamics[0].varying) > _MOST_INPUTS
+
+
 def _curvature(horizon: Horizon, method: Shooting, solver: Solver) -> str:
     if isinstance(solver, SQP):
         return "none"
-    formulation = formulate(horizon)
-    inputs = len(horizon.model.states) + len(formulation.dynamics[0].varying)
-    affordable = inputs <= _MOST_DIFFERENCED and not isinstance(solver, SSQP)
-    exact = formulation.is_regular and method.gradient == "sensitivities"
+    affordable = not _is_large(horizon) and not isinstance(solver, SSQP)
+    exact = formulate(horizon).is_regular and method.gradient == "sensitivities"
     return "differences" if affordable and exact else "secants"
 
 

@@ -1,9 +1,10 @@
 """A shooting program with its model linearized, and all that is stated about the outputs kept."""
 
+import copy
+
 import numpy as np
 
 from dynopt_cpp.arrays import Floats
-from dynopt_cpp.shooting.layout import totals
 from dynopt_cpp.shooting.program import Linearization, Program
 from dynopt_cpp.shooting.simulator import Rule
 
@@ -39,7 +40,7 @@ class Surrogate:
     """
 
     def __init__(self, program: Program, at: Linearization, multipliers: Floats) -> None:
-        self._program, self._at = program, at
+        self._program, self._at, self._shift = program, at, np.zeros(len(at.variables))
         self._functions, self._sums = program.outer.functions, program.outer.sums
         self._blocks = program.output_hessian(at, multipliers, 1.0)
         own = len(program.structure.hessian_rows) - len(self._blocks)
@@ -49,6 +50,16 @@ class Surrogate:
                 self._sums.values(at.variables),
                 self._sums.derivatives(at.variables),
             )
+
+    def corrected(self, step: Floats) -> "Surrogate":
+        """With the outputs shifted by their error at a step that has been simulated."""
+        other = copy.copy(self)
+        reached = self._program.simulate(
+            np.clip(self._at.x + step, self._program.lower, self._program.upper)
+        )
+        if reached is not None:
+            other._shift = self._shift + reached - self._at.variables - self._change(step)
+        return other
 
     def values(self, step: Floats) -> tuple[float, Floats]:
         """The objective and the rows."""
@@ -79,6 +90,4 @@ class Surrogate:
         return np.append(own, 0 * self._blocks)
 
     def _change(self, step: Floats) -> Floats:
-        simulator = self._program.simulator
-        moves = self._at.slopes * step[simulator.columns]
-        return totals(simulator.rows, moves, len(self._at.variables))
+        return self._program.simulator.forward.multiply(self._at.slopes, step) + self._shift

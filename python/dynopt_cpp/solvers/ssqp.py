@@ -2,20 +2,22 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, Protocol, cast
+from typing import Literal, Protocol, cast
 
 import numpy as np
 
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.solvers.interface import Iteration, Limits, Nlp, Outcome, Solver, Start
 from dynopt_cpp.solvers.sqp_steps.iteration import check_choice
-from dynopt_cpp.solvers.ssqp_inner import InnerProblem, Proposal, Surrogate
+from dynopt_cpp.solvers.ssqp_inner import InnerProblem, Point, Proposal, Surrogate
 
 _DEFAULT_ITERATIONS = 500
 _FIRST_RADIUS = 0.5
 _LEAST_RADIUS = 1e-9
 _FIRST_PRICE = 100.0
 _HIGHEST_PRICE = 1e9
+_GOOD = 0.7  # share of its promise, from which a step lets the region grow
+_CORRECTIONS = 2
 _DIVERGED = 1e12
 _SMALL = 1e-4  # objective, below which its tolerance is no longer relative
 
@@ -48,13 +50,6 @@ class SSQP(Solver):
         return _Run(self, cast(Sequential, nlp), start, limits).minimize()
 
 
-class _Point(NamedTuple):
-    x: Floats
-    objective: float
-    rows: Floats
-    violation: float
-
-
 class _Run:
     """One solve. Steps are judged by the objective plus a price times the largest violation."""
 
@@ -68,7 +63,7 @@ class _Run:
         self.radius = _FIRST_RADIUS
         self.price = max(_FIRST_PRICE, 2 * float(np.abs(self.multipliers).sum()))
         self.log: list[Iteration] = []
-        self._last_step = 0.0
+        self._last_step = self._last_gain = 0.0
 
     def minimize(self) -> Outcome:
         """Iterate, and report the last point, which has the best merit."""
@@ -96,17 +91,19 @@ class _Run:
             elif status:
                 return status
 
-    def _evaluate(self, x: Floats) -> _Point:
+    def _evaluate(self, x: Floats) -> Point:
         x = np.clip(x, self.nlp.lower, self.nlp.upper)
         objective, rows = self.nlp.values(x)
         if not np.isfinite(objective + rows.sum()):
-            return _Point(x, math.inf, rows, math.inf)
-        return _Point(x, objective, rows, self.inner.violation(rows))
+            return Point(x, math.inf, rows, math.inf)
+        return Point(x, objective, rows, self.inner.violation(rows))
 
-    def _solve(self, shift: Floats | float = 0.0) -> Proposal | None:
-        return self.inner.solve(
-            self.radius, self.price, replace(self.limits, tol=0.1 * self.limits.tol), shift
+    def _solve(self, tried: Point | None = None) -> Proposal | None:
+        """The inner problem need only be as accurate as the last gain was large."""
+        tol = float(
+            np.clip(1e-5 * self._last_gain, 0.1 * self.limits.tol, max(1e-6, self.limits.tol))
         )
+        return self.inner.solve(self.radius, self.price, replace(self.limits, tol=tol), tried)
 
     def _propose(self) -> Proposal | None:
         """Step 4. The price rises for as long as that buys a smaller violation."""
@@ -147,9 +144,7 @@ class _Run:
     def _is_settled(self, proposal: Proposal, slack: float = 1.0) -> bool:
         """Whether the surrogate promises next to nothing, and not because the region is small."""
         point, tol = self.point, slack * self.limits.tol
-        reach = (
-            1.0 if np.abs(proposal.step).max() < 0.9 * self.radius else min(1.0, 100 * self.radius)
-        )
+        reach = 1.0 if proposal.length < 0.9 * self.radius else min(1.0, 100 * self.radius)
         flat = abs(point.objective - proposal.objective) <= tol * reach * max(
             _SMALL, abs(point.objective)
         )
@@ -193,19 +188,26 @@ class _Run:
         while self.radius > _LEAST_RADIUS:
             if self.limits.seconds_left() <= 0:
                 return "time_limit"
-            length = self.radius if proposal is None else float(np.abs(proposal.step).max())
+            length = self.radius if proposal is None else proposal.length
             if proposal is not None and (promise := self._promise(proposal)) > 0:
                 trial = self._try(proposal, promise)
                 ratio = self._gain(trial.objective, trial.violation) / promise
                 if ratio > 1e-4:
-                    self.point, self._last_step = trial, length
+                    self.point, self._last_step, self._last_gain = trial, length, ratio * promise
                     self._adapt_radius(ratio, length)
                     return None
-            if proposal is not None and self._is_settled(proposal, 100.0):
+            if (
+                proposal is not None
+                and not self._last_gain > 1e4 * self.limits.tol
+                and self._is_settled(proposal, 100.0)
+            ):
                 return "optimal"  # what is left is lost in the errors of the simulation
             if self.exponential and length < 0.01:
                 break
-            self.radius = min(length, self.radius) / 4
+            if self._last_gain and proposal is not None and self._promise(proposal) <= 0:
+                self._last_gain = 0.0  # the inner problem was solved too roughly to tell
+            else:
+                self.radius = min(length, self.radius) / 4
             proposal = self._propose()
         return "stalled"
 
@@ -213,20 +215,25 @@ class _Run:
         """By the share of its promise that a step kept (Moré 1983)."""
         if ratio < 0.25:
             self.radius = length / 2
-        elif ratio > 0.7:
+        elif ratio > _GOOD:
             self.radius = max(self.radius, (4 if ratio > 0.9 else 2) * length)
 
-    def _try(self, proposal: Proposal, promise: float) -> _Point:
-        """Simulate the step. If only the constraints spoil it, correct for their error once."""
+    def _try(self, proposal: Proposal, promise: float) -> Point:
+        """Simulate the step, and correct it for the model's error if that would pay.
+
+        Such a second-order correction follows a curved ridge of the objective, or a curved
+        constraint, with no new sensitivities.
+        """
         trial = self._evaluate(self.point.x + proposal.step)
-        spoiled = self.price * (trial.violation - self.inner.violation(proposal.rows))
-        if (
-            self._gain(trial.objective, trial.violation) > 0.25 * promise
-            or not 0.5 * promise < spoiled < math.inf
-        ):
-            return trial
-        corrected = self._solve(trial.rows - proposal.rows)
-        if corrected is None:
-            return trial
-        again = self._evaluate(self.point.x + corrected.step)
-        return max(trial, again, key=lambda point: self._gain(point.objective, point.violation))
+        for _ in range(_CORRECTIONS):
+            gain = self._gain(trial.objective, trial.violation)
+            if not -math.inf < gain < _GOOD * promise or promise < 100 * self.limits.tol:
+                break
+            corrected = self._solve(trial)
+            if corrected is None or self._promise(corrected) < max(2 * gain, 0.25 * promise):
+                break
+            again = self._evaluate(self.point.x + corrected.step)
+            if not self._gain(again.objective, again.violation) > gain:
+                break
+            trial = again
+        return trial

@@ -17,6 +17,9 @@ class Surrogate(Protocol):
     neglected: Floats
     """An estimate of the part of the Lagrangian's Hessian that the surrogate lacks."""
 
+    def corrected(self, step: Floats, /) -> "Surrogate":
+        """The surrogate with the model's error at a step that was evaluated taken into account."""
+
     def values(self, step: Floats, /) -> tuple[float, Floats]:
         """The objective and the constraints."""
 
@@ -27,10 +30,20 @@ class Surrogate(Protocol):
         """The lower triangle of the Hessian of `weight f + multipliers . c`."""
 
 
+class Point(NamedTuple):
+    """An evaluated point, with its largest violation."""
+
+    x: Floats
+    objective: float
+    rows: Floats
+    violation: float
+
+
 class Proposal(NamedTuple):
     """A step, with what the surrogate predicts for it."""
 
     step: Floats
+    length: float
     objective: float
     rows: Floats
     multipliers: Floats
@@ -55,10 +68,13 @@ class InnerProblem:
         self._signs = np.where(np.arange(len(self._sources)) < above.sum(), 1.0, -1.0)
         self._sides = np.r_[nlp.row_upper[above], nlp.row_lower[below]]
         self.evaluations = 0
+        # A radius is a share of each variable's range, where that is less than its size.
+        self.widths = np.clip(nlp.upper - nlp.lower, 1e-6, 1.0)
+        self._binding = np.zeros(len(self._sources), bool)
 
     def centre(self, x: Floats, surrogate: Surrogate, multipliers: Floats) -> None:
         """Move to another point. Linearized constraints leave their curvature to the objective."""
-        self._x, self._surrogate, zero = x, surrogate, np.zeros(self._count)
+        self._x, self._centred, zero = x, surrogate, np.zeros(self._count)
         self._rows = surrogate.values(zero)[1]
         self.gradient, jacobian = surrogate.derivatives(zero)
         self.jacobian = self._dense(jacobian)
@@ -69,20 +85,24 @@ class InnerProblem:
         self._quadratic = lower + np.tril(lower, -1).T
 
     def solve(
-        self, radius: float, price: float, limits: Limits, shift: Floats | float = 0.0
+        self, radius: float, price: float, limits: Limits, tried: Point | None = None
     ) -> Proposal | None:
-        """The best step no longer than `radius`, with the rows moved by `shift`."""
-        self._price, self._shift = price, shift
-        nlp = self._nlp
-        self.lower = np.append(np.maximum(nlp.lower - self._x, -radius), 0.0)
-        self.upper = np.append(np.minimum(nlp.upper - self._x, radius), np.inf)
+        """The best step within `radius`. With a `tried` point, the model is made to pass through it."""
+        nlp, first = self._nlp, np.zeros(self._count) if tried is None else tried.x - self._x
+        self._price, self._surrogate, self._shift = price, self._centred, (0.0, 0 * self._rows)
+        if tried is not None:
+            self._surrogate = self._centred.corrected(first)
+            objective, rows = self._model(first)
+            self._shift = tried.objective - objective, tried.rows - rows
+        self.lower = np.append(np.maximum(nlp.lower - self._x, -radius * self.widths), 0.0)
+        self.upper = np.append(np.minimum(nlp.upper - self._x, radius * self.widths), np.inf)
         # Most limits are out of reach. One is added only once a step has broken it.
-        reach = np.abs(self.jacobian).sum(axis=1)[self._sources] * min(radius, 0.02)
-        excess = self._excess(self._rows + shift)
-        chosen = excess > -reach
+        reach = (np.abs(self.jacobian) @ self.widths)[self._sources] * min(radius, 0.02)
+        excess = self._excess(self._rows if tried is None else tried.rows)
+        chosen = (excess > -reach) | self._binding
         while True:
             self._choose(np.flatnonzero(chosen))
-            start = np.append(np.zeros(self._count), excess.max(initial=0.0))
+            start = np.append(first, excess.max(initial=0.0))
             outcome = InteriorPoint()._minimize(
                 self, Start(start), Limits(limits.tol, _MOST_ITERATIONS, limits.deadline)
             )
@@ -95,13 +115,23 @@ class InnerProblem:
             reached = self._excess(rows)
             if not (reached[~chosen] > outcome.x[-1]).any() or limits.seconds_left() <= 0:
                 break
-            chosen |= reached > -0.1 * reach
+            chosen |= reached > -reach
+        self._binding = reached > -reach
         multipliers = np.bincount(
             self._sources[chosen], self._signs[chosen] * outcome.multipliers, self._row_count
         )
         forces = outcome.bound_multipliers[:-1]
-        is_wall = np.where(forces > 0, nlp.upper - self._x, self._x - nlp.lower) > radius
-        return Proposal(step, objective, rows, multipliers.astype(float), forces * ~is_wall)
+        is_wall = (
+            np.where(forces > 0, nlp.upper - self._x, self._x - nlp.lower) > radius * self.widths
+        )
+        return Proposal(
+            step,
+            float(np.abs(step / self.widths).max()),
+            objective,
+            rows,
+            multipliers.astype(float),
+            forces * ~is_wall,
+        )
 
     def violation(self, rows: Floats) -> float:
         """The largest violation of a constraint."""
@@ -116,7 +146,9 @@ class InnerProblem:
         """The gradient and the dense Jacobian."""
         step = point[:-1]
         gradient, entries = self._surrogate.derivatives(step)
-        jacobian = self.jacobian if self._linearized else self._dense(entries)
+        jacobian = (
+            self.jacobian if self._linearized or not len(self._chosen) else self._dense(entries)
+        )
         rows = np.full((len(self._chosen), len(point)), -1.0)
         rows[:, :-1] = self._signs[self._chosen, None] * jacobian[self._sources[self._chosen]]
         return np.append(gradient + self._quadratic @ step, self._price), rows.ravel()
@@ -134,7 +166,8 @@ class InnerProblem:
         objective, rows = self._surrogate.values(step)
         if self._linearized:
             rows = self._rows + self.jacobian @ step
-        return objective + float(step @ self._quadratic @ step) / 2, rows + self._shift
+        objective += float(step @ self._quadratic @ step) / 2
+        return objective + self._shift[0], rows + self._shift[1]
 
     def _excess(self, rows: Floats) -> Floats:
         return self._signs * (rows[self._sources] - self._sides)
