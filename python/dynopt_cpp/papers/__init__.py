@@ -1,0 +1,1 @@
+"""The numerical results of the five papers behind the library, recomputed."""
