@@ -11,6 +11,7 @@ import numpy as np
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.diagnosis.contradictions import ROUNDING, TOLERANCE
 from dynopt_cpp.diagnosis.ends import End, Row, end_of, fixed_inputs
+from dynopt_cpp.diagnosis.probing import Probe, guessed
 from dynopt_cpp.diagnosis.wording import figure, listed, moment
 from dynopt_cpp.model.ops import Tape
 from dynopt_cpp.model.printing import describe
@@ -168,18 +169,22 @@ class _Judged:
 
 def overruled(model: Model, trajectory: Trajectory) -> str | None:
     """An initial value that the solver never saw, if the equations have made it another."""
-    curves = trajectory.curves
-    for symbol, (value, statement) in end_of(model, 0).surplus.items():
-        nodes = np.array([symbol, value])
-        along, wanted = evaluate(model, trajectory, nodes, curves.times())
-        # Such a value is extrapolated in its element, and the jump to the next shows how well.
-        joint = curves.mesh[1] + np.array([0, 1e-9 * (curves.mesh[-1] - curves.mesh[1])])
-        jump = np.ptp(evaluate(model, trajectory, nodes[:1], joint))
-        share, miss = _TYPED if len(curves.mesh) > 2 else 5e-2, abs(along[0] - wanted[0])
-        if miss > share * np.abs(along).max() + 20 * jump + ROUNDING:
-            return (
-                f"the initial values are inconsistent: {statement.cite(model.scope)} is off by "
-                f"{figure(miss)}, as the equations and the other values make it {figure(along[0])}; "
-                "change or remove it"
-            )
+    if not (surplus := end_of(model, 0).surplus):
+        return None
+    mesh, stated, symbols = trajectory.curves.mesh, list(surplus.values()), np.array(list(surplus))
+    times = np.array([mesh[0], mesh[1], mesh[1] + 1e-9 * (mesh[-1] - mesh[1])])
+    found, before, after = evaluate(model, trajectory, symbols, times).T
+    wanted = evaluate(model, trajectory, np.array([s.value for s in stated]), times[:1])[:, 0]
+    sizes = np.maximum(np.abs(Probe(model, trajectory, 20)(symbols)).max(axis=1), np.abs(wanted))
+    # Such a value is extrapolated in its element, and the jump to the next shows how well.
+    allowed = (_TYPED if len(mesh) > 2 else 5e-2) * sizes + 20 * np.abs(after - before)
+    misses = np.abs(found - wanted)
+    if (misses > allowed).any():
+        allowed += TOLERANCE * guessed(model).magnitudes(symbols)
+    for k in np.flatnonzero(misses > allowed)[:1].tolist():
+        return (
+            f"the initial values are inconsistent: {stated[k].statement.cite(model.scope)} is off "
+            f"by {figure(misses[k])}, as the equations and the other values make it "
+            f"{figure(found[k])}; change or remove it"
+        )
     return None

@@ -7,7 +7,7 @@ from dynopt_cpp.diagnosis.ends import end_of
 from dynopt_cpp.diagnosis.kinks import kinks_in
 from dynopt_cpp.diagnosis.probing import guessed
 from dynopt_cpp.model.functions import point_value
-from dynopt_cpp.model.ops import ZERO
+from dynopt_cpp.model.ops import ZERO, Tape
 from dynopt_cpp.model.printing import describe
 from dynopt_cpp.model.relations import Statement
 from dynopt_cpp.model.scope import Kind
@@ -39,11 +39,14 @@ def reformulated(model: Model, constants: Floats, held: bool) -> Derived | None:
 def _drop_surplus_values(draft: Draft) -> None:
     """An initial value that the equations imply would be one row too many. It guides the guess."""
     model = draft.model
-    for symbol, (value, statement) in end_of(model, 0).surplus.items():
-        draft.restate({statement: []})
-        if model.graph.kinds(symbol) == Kind.ALGEBRAIC:
-            number = float(guessed(model).values([value])[0])
-            draft.suggest(symbol, number, number)
+    if not (surplus := end_of(model, 0).surplus):
+        return
+    draft.restate({stated.statement: [] for stated in surplus.values()})
+    nodes = [stated.value for stated in surplus.values()]
+    values = Tape(model.graph, model.constants.nodes, nodes)(model.constants.guess)
+    for symbol, value in zip(surplus, values.tolist(), strict=True):
+        if model.graph.kinds(symbol) == Kind.ALGEBRAIC and value:
+            draft.suggest(symbol, value, value)
 
 
 def _impose_hidden_constraints(draft: Draft) -> None:
