@@ -277,6 +277,11 @@ bool InteriorPoint::probe(const Errors& errors) {
 bool InteriorPoint::advance(bool backtrack) {
   if (!newton_.solve(at_, at_.residuals, targets_, true, direction_)) return false;
   FilterLineSearch::Request request{run_.mu, std::clamp(1 - run_.mu, 0.99, 1 - 1e-8), 1, backtrack};
+  if (newton_.shift() > 0) {
+    // The shift, not the problem, sets this step's length, so keep it to the variables' own size.
+    const double size = std::max(1.0, largest_magnitude(at_.w));
+    request.longest = std::min(1.0, size / largest_magnitude(direction_.w));
+  }
   for (int attempt = 0; attempt < 5; ++attempt) {
     const double step = line_search_.search(at_, direction_, targets_, request, trial_);
     if (step == 0) break;

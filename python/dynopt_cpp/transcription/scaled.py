@@ -7,11 +7,12 @@ import numpy as np
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.results.trajectory import Trajectory
 from dynopt_cpp.transcription.collocation import Collocated
-from dynopt_cpp.transcription.guess import Guess, joined
+from dynopt_cpp.transcription.guess import Guess, is_input, joined
 from dynopt_cpp.transcription.scaling import is_free_time, stands_out
 
 _PUSH = 1e-2  # how far inside its bounds a cold start lies, in units of a variable's size
 _CONTROL_PUSH = 5e-2  # a control that starts near a bound tends to a local optimum on it
+_LEAST_WEIGHT = 10
 _POOL = 1e-2  # no row of a statement counts as smaller than this share of its largest
 
 
@@ -98,8 +99,17 @@ def was_fair(program: Collocated, scaled: Scaled, x: Floats, found: Trajectory) 
 
 
 def _weight(program: Collocated) -> int:
-    """The scaled objective's size. With it a control's gradient is near one on any mesh."""
-    return len(program.layout.table) * program.basis.points
+    """The scaled objective's size: the most values that one control or one limit has.
+
+    With it their gradients and multipliers are near one, and the barrier acts alike on any mesh.
+    """
+    model, layout = program.model, program.layout
+    points = len(layout.table) * program.basis.points
+    if model.path_statements:
+        return points
+    limited = np.isfinite(joined(model, "lower")) | np.isfinite(joined(model, "upper"))
+    counts = np.bincount(layout.kinds, minlength=len(limited))[: len(limited)]
+    return min(max(int(counts[limited | is_input(model)].max(initial=0)), _LEAST_WEIGHT), points)
 
 
 def objective_size(value: float, slope: float, curvature: float, near_optimum: bool) -> float:
