@@ -294,13 +294,15 @@ def test_a_nan_in_the_objective_is_traced():
     failed(p, "evaluation_error", "q/(c - 1) in the objective", line, "divides by 0")
 
 
-def test_a_guess_outside_the_domain_is_repaired_and_said_so():
+@pytest.mark.parametrize("method", [None, *METHODS])
+def test_a_guess_outside_the_domain_is_repaired_and_said_so(method):
     p = dy.Problem(dy.Free(1.0))
     h, u = p.state("h", initial=4, final=1, guess=-1), p.control("u", bounds=(0, 2))
     p.equation(der(h) == u - np.sqrt(h))
     p.minimize(p.tf)
-    sol = p.solve(MESH)
-    assert sol.tf == approx(2) and "guess" in sol.message
+    sol = p.solve(method)
+    assert sol.tf == approx(2)
+    assert all(word in sol.message for word in ("repaired", "sqrt(h) in", "argument -1"))
 
 
 @pytest.mark.parametrize("method", METHODS[:2])

@@ -8,6 +8,7 @@ import numpy as np
 
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.diagnosis import memory
+from dynopt_cpp.diagnosis.domains import faulty_guess
 from dynopt_cpp.diagnosis.probing import Guessed
 from dynopt_cpp.diagnosis.review import Review
 from dynopt_cpp.diagnosis.screening import conflict, screened_index
@@ -42,6 +43,8 @@ def solve(
         if (fault := conflict(model, values)) is None:
             attempts = _Attempts(values, method, solver, run)
             solution = Review(model, values, attempts).judged(attempts.solve(model, guess))
+            if solution.success and guess is None and (repaired := faulty_guess(model)):
+                solution.message += f"; at the given guess, which was repaired, {repaired}"
         elif constants:  # the problem itself may be sound, and a study must go on
             trajectory = Guessed(model, values).trajectory
             solution = Solution(

@@ -1,17 +1,23 @@
 """Tracing a NaN or an infinity to the operation that made it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dynopt_cpp.arrays import Floats
-from dynopt_cpp.diagnosis.probing import Probe
+from dynopt_cpp.diagnosis.probing import Probe, guessed
 from dynopt_cpp.diagnosis.sources import Source, behind, source_of, sources, variables_in
 from dynopt_cpp.diagnosis.wording import figure, listed, moment
-from dynopt_cpp.model.ops import Op
+from dynopt_cpp.model.ops import Op, Tape
 from dynopt_cpp.model.printing import describe
 from dynopt_cpp.model.scope import Kind
+from dynopt_cpp.model.statement import Model
+from dynopt_cpp.model.variables import numbers
 from dynopt_cpp.results.evaluation import evaluate
+from dynopt_cpp.transcription.guess import groups_of
 
-_STEEP_AT_ZERO = [Op.SQRT, Op.LOG, Op.CBRT, Op.POWER]
+_ONE_SIDED = {Op.SQRT, Op.LOG, Op.POWER}
+_STEEP_AT_ZERO = [*_ONE_SIDED, Op.CBRT]
 _EDGE = 1e-3  # of an argument's largest value
 
 
@@ -27,6 +33,36 @@ def not_finite(probe: Probe) -> str | None:
     column = int(faulty.any(axis=0).argmax())
     source = every[int(faulty[:, column].argmax())]
     return _traced(probe, source, source.node, float(probe.times[column]))
+
+
+def faulty_guess(model: Model) -> str | None:
+    """Where the user's own guess leaves the domain of a root, logarithm or power, in words."""
+
+    def find() -> str | None:
+        return not_finite(Probe(model, guessed(model).trajectory)) if _is_suspect(model) else None
+
+    return model.keep("faulty guess", find)
+
+
+def _is_suspect(model: Model) -> bool:
+    """A quick test, at the ends of the guesses; one that is a function is read at the start."""
+    graph, groups = model.graph, groups_of(model)
+    roots = [rows.nodes for phase in model.phases for rows in (phase.equations, phase.path)]
+    nodes = graph.reachable(np.concatenate([*roots, model.integrals.expressions]))
+    codes = zip(nodes.tolist(), graph.ops(nodes).tolist(), strict=True)
+    arguments = [graph.operands(node)[0] for node, op in codes if op in _ONE_SIDED]
+    if not arguments:
+        return False
+    symbols = model.scope.symbols_in(arguments).tolist()
+    known: dict[int, Sequence[float]] = {}
+    start = graph.value(model.phases[0].start)
+    for v in (v for group in (*groups, model.constants) for v in group.variables):
+        ends = [v.guess.start, v.guess.end]
+        if v.guess.function is not None and not set(symbols).isdisjoint(v.nodes.tolist()):
+            ends = [numbers(v.guess.function(start), v.shape, f"the guess of {v.name}")] * 2
+        known.update(zip(v.nodes.tolist(), np.transpose(ends).tolist(), strict=True))
+    inputs = np.reshape([known.get(symbol, (np.nan, np.nan)) for symbol in symbols], (-1, 2))
+    return bool((Tape(graph, symbols, arguments)(inputs) < 0).any())
 
 
 def _traced(probe: Probe, source: Source, node: int, t: float) -> str:
