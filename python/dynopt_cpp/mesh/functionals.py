@@ -6,11 +6,12 @@ import numpy as np
 
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.mesh.residuals import Residuals
-from dynopt_cpp.mesh.sizes import NUDGE
+from dynopt_cpp.mesh.sizes import NUDGE, irregular
 from dynopt_cpp.model.ops import ZERO, Tape
 from dynopt_cpp.model.statement import Model
 from dynopt_cpp.results.trajectory import Trajectory
 from dynopt_cpp.transcription.lifting import lifting
+from dynopt_cpp.transcription.scaling import is_free_time
 
 _CHUNK = 4_000_000  # values evaluated at once
 
@@ -56,7 +57,9 @@ def totals(model: Model, trajectory: Trajectory, found: Residuals) -> Totals:
     weights = found.probes.weights
     integrals = found.integrands[..., : len(weights)] @ weights @ found.lengths
     changes = np.nan_to_num(found.integrand_responses, posinf=0, neginf=0) @ found.lengths
-    fixed = found.nudge[len(model.instant) :][: len(model.fixed)]
+    fixed = found.nudge[len(model.instant) :][: len(model.fixed)].copy()
+    free_times = np.flatnonzero(is_free_time(model)[len(trajectory.curves.values) :])
+    fixed[free_times] = NUDGE * found.lengths.sum() * irregular(len(free_times))
     arguments = [
         np.stack([trajectory.fixed, trajectory.fixed + fixed], axis=1),
         points,

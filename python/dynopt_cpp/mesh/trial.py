@@ -225,7 +225,7 @@ class Trial:
     def _residuals(self) -> Residuals:
         model = self.model
         longest = np.diff(self.positions).max() if depends_on_time(model) else 0.0
-        affordable = 2e6 / self.solution._trajectory.curves.values.size
+        affordable = 2e6 / max(self.solution._trajectory.curves.values.size, 1)
         panels = int(np.clip(min(_SCANNED * longest, affordable), 1, _SCANNED // 10))
         probes = probes_of(self.basis, panels)
         return residuals(model, self.solution._trajectory, probes, self.positions, self.sizes)

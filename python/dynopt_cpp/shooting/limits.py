@@ -39,7 +39,9 @@ class Limits:
 
 def limits_of(model: Model) -> list[Limits]:
     """The limits of each stage."""
-    return model.keep("limits", lambda: [_limits(model, k) for k in range(len(model.phases))])
+    return model.keep(
+        "shooting limits", lambda: [_limits(model, k) for k in range(len(model.phases))]
+    )
 
 
 def label_count(model: Model) -> int:

@@ -107,7 +107,7 @@ def sample_kernel(element: Element, phases: Ints, extended: bool) -> Samples:
         )
 
     symbols, owners, columns = (np.concatenate(part) for part in zip(*sampler.parts, strict=True))
-    is_data = columns >= (element.columns.width if extended else element.columns.unknowns)
+    is_data = (columns >= element.columns.unknowns) & (not extended)
     order = np.argsort(is_data, kind="stable")
     kernel = Kernel(graph, symbols[~is_data], symbols[is_data], int(terms[0]), np.concatenate(rows))
     return Samples(kernel, owners[order], columns[order], int((~is_data).sum()), openings)
