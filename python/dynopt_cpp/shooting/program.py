@@ -55,7 +55,7 @@ class Design:
 
 def formulate(horizon: Horizon, violation_sizes: Floats | None = None) -> Formulation:
     """The formulation, which is kept with the model."""
-    key = "formulation", None if violation_sizes is None else violation_sizes.tobytes()
+    key = "shooting formulation", None if violation_sizes is None else violation_sizes.tobytes()
     return horizon.model.keep(key, lambda: Formulation(horizon.model, violation_sizes))
 
 

@@ -33,7 +33,8 @@ def read(
     """The nodes (first axis) at places in the trajectory's pieces, given any lifted symbols."""
     symbols = np.concatenate([model.instant, model.fixed, lifting(model).lifted[: len(lifted)]])
     tape = model.keep(
-        ("along", nodes.tobytes(), len(lifted)), lambda: Tape(model.graph, symbols, nodes)
+        ("shooting readings", nodes.tobytes(), len(lifted)),
+        lambda: Tape(model.graph, symbols, nodes),
     )
     inputs = trajectory.inputs(model, pieces, places)
     return tape(np.vstack([inputs, lifted[:, None].repeat(len(pieces), axis=1)]))
