@@ -7,7 +7,7 @@ import numpy as np
 
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.errors import ModelError
-from dynopt_cpp.mesh.breaks import solve_following
+from dynopt_cpp.mesh.breaks import Placed, patience, solve_following
 from dynopt_cpp.mesh.fixed import FixedMesh
 from dynopt_cpp.mesh.junctions import Plan
 from dynopt_cpp.mesh.sizes import irregular
@@ -64,24 +64,10 @@ class Attempts:
             mesh = with_points(mesh, plan.cuts(), horizon.pinned)
             regime = plan.regime(horizon.model, fixed.basis.points, horizon.pinned)
             fixed = replace(fixed, horizon=replace(horizon, regime=regime))
-        tol, max_iter, before = run.tol, run.max_iter, run.iterations
-        if not persist:
-            on_arcs = plan is not None and len(plan.cuts()) > 0  # where a good start is a near one
-            patience = run.iterations + _PATIENCE // (3 if on_arcs else 1) * (
-                1 if self._has_barrier else 5
-            )
-            run.max_iter = patience if max_iter is None else min(patience, max_iter)
-        try:
-            run.tol = self._tolerance(mesh, tol) if earlier is not None else tol
-            placed = solve_following(fixed, mesh, earlier, persist)
-            if run.iterations == before and earlier is not None and len(mesh) != len(earlier.mesh):
-                # Small values meet the tolerance even when they are wrong, and may grow later.
-                placed = solve_following(fixed, mesh, _shaken(earlier), persist)
-            if run.tol < tol and placed.solution.status == "stalled":
-                run.tol = tol
-                placed = solve_following(fixed, mesh, earlier, persist)
-        finally:
-            run.tol, run.max_iter = tol, max_iter
+        on_arcs = plan is not None and len(plan.cuts()) > 0  # where a good start is a near one
+        iterations = _PATIENCE // (3 if on_arcs else 1) * (1 if self._has_barrier else 5)
+        with patience(run, None if persist else iterations):
+            placed = self._solve_closely(fixed, mesh, earlier, persist)
         self.meshes.append(len(placed.positions) - 1)
         if run.is_over(placed.solution.status):
             raise StoppedError(placed.solution)
@@ -89,6 +75,27 @@ class Attempts:
         if placed.solution.success:
             self.latest = trial
         return trial
+
+    def _solve_closely(
+        self, fixed: FixedMesh, mesh: Floats, earlier: Solution | None, persist: bool
+    ) -> Placed:
+        run, lengths = fixed.run, np.diff(mesh)
+        tol, before = run.tol, run.iterations
+        if earlier is None:
+            return solve_following(fixed, mesh, None, persist)
+        try:
+            if (
+                self._has_barrier
+            ):  # which treats all points alike, so short elements suffer the most
+                run.tol = min(tol, max(tol * lengths.min() / lengths.mean(), _LEAST_TOL))
+            placed = solve_following(fixed, mesh, earlier, persist)
+            if run.iterations == before and len(mesh) != len(earlier.mesh):
+                # Small values meet the tolerance even when they are wrong, and may grow later.
+                placed = solve_following(fixed, mesh, _shaken(earlier), persist)
+            too_close = run.tol < tol and placed.solution.status == "stalled"
+        finally:
+            run.tol = tol
+        return solve_following(fixed, mesh, earlier, persist) if too_close else placed
 
     def first(self, start: Floats, guess: Solution | None, plan: Plan | None) -> Trial:
         """A solution on the first mesh or, since that may be too coarse to have one, on another."""
@@ -138,10 +145,3 @@ class Attempts:
     @property
     def _has_barrier(self) -> bool:
         return isinstance(self.fixed.solver, InteriorPoint)
-
-    def _tolerance(self, mesh: Floats, tol: float) -> float:
-        """The barrier and the tolerance treat all points alike, so short elements suffer the most."""
-        if not self._has_barrier:
-            return tol
-        lengths = np.diff(mesh)
-        return min(tol, max(tol * lengths.min() / lengths.mean(), _LEAST_TOL))

@@ -5,16 +5,19 @@ any. Within one solve the break points keep their order and stay inside their st
 stops the optimizer, the mesh is laid out anew for the next.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dynopt_cpp.arrays import Floats
+from dynopt_cpp.arrays import Bools, Floats
 from dynopt_cpp.mesh.fixed import FixedMesh
 from dynopt_cpp.mesh.spacing import positions_at, with_points
 from dynopt_cpp.model.statement import Model
 from dynopt_cpp.model.switches import break_points
 from dynopt_cpp.results.solution import Solution
+from dynopt_cpp.run import Run
 from dynopt_cpp.transcription.guess import first_guess
 from dynopt_cpp.transcription.horizon import (
     SAME,
@@ -24,13 +27,14 @@ from dynopt_cpp.transcription.horizon import (
     timing_entries,
     timing_symbols,
 )
-from dynopt_cpp.transcription.motion import Motion
+from dynopt_cpp.transcription.motion import SQUEEZE, Motion
 from dynopt_cpp.transcription.regime import Drift
 
-_MOST_LAYOUTS = 40
+_MOST_LAYOUTS = 60
 _MANY = 20
+_LAYOUT_ITERATIONS = 50
 _MISPLACED = 1e-7  # of a stage
-_APART = 1e-6  # of a stage: a break point nearer to a pinned one has met it
+_APART = 1e-9  # of a stage: a break point nearer to a pinned one has met it
 _STEP = 1e-6
 
 
@@ -48,6 +52,18 @@ class Placed:
         return np.interp(self.horizon.anchors(), self.laid_out, self.positions)
 
 
+@contextmanager
+def patience(run: Run, iterations: int | None) -> Iterator[None]:
+    """Allow only that many more iterations for now."""
+    allowed = run.max_iter
+    if iterations is not None:
+        run.max_iter = min(run.iterations + iterations, 2**31 - 1 if allowed is None else allowed)
+    try:
+        yield
+    finally:
+        run.max_iter = allowed
+
+
 def solve_following(
     fixed: FixedMesh, positions: Floats, earlier: Solution | None, persist: bool = True
 ) -> Placed:
@@ -56,47 +72,80 @@ def solve_following(
     model, constants = horizon.model, horizon.constants
     if not len(timing_entries(model)):
         return _solve(fixed, positions, earlier, persist)
-    kept = (
-        horizon.pinned
-        if horizon.regime is None
-        else np.union1d(horizon.pinned, horizon.regime.edges)
-    )
     if earlier is None and len(_breaks(model, np.append(horizon.parameters, constants))) > _MANY:
         # Passing them one by one would be slow, and so many are nearly a smooth curve.
-        rough = fixed.solve(mesh_at(positions), None, persist=False)
+        with patience(fixed.run, _LAYOUT_ITERATIONS):
+            rough = fixed.solve(mesh_at(positions), None, persist=False)
         earlier = rough if np.isfinite(rough.objective) else None
-    start = first_guess(model, constants, None if earlier is None else earlier._trajectory)
-    parameters, travel = start.parameters, np.zeros(len(model.parameters))
-    for count in range(_MOST_LAYOUTS):
-        drift = _drift(model, np.concatenate([parameters, constants]), kept)
-        mesh = positions if drift is None else with_points(positions, drift.positions, kept, 0.1)
-        moving = replace(fixed, horizon=replace(horizon, drift=drift))
-        if earlier is not None and travel.any():
-            earlier = _restarted(earlier, parameters)
-        placed = _solve(moving, mesh, earlier, persist and count == 0)
-        earlier = placed.solution
-        if fixed.run.is_over(earlier.status) or earlier.status in ("unbounded", "evaluation_error"):
+    parameters = first_guess(model, constants, earlier and earlier._trajectory).parameters
+    strides = _Strides(model, np.zeros(len(parameters)), [])
+    for _ in range(_MOST_LAYOUTS):
+        placed, stopped = _on_layout(fixed, positions, parameters, earlier, persist)
+        if stopped is None:
             return placed
-        found = earlier._trajectory.fixed[: len(parameters)]
-        step = found - parameters
-        lower, upper = Motion(moving.horizon, mesh_at(mesh)).parameter_range()
-        stopped = np.abs(step) > 0.999 * np.abs(np.where(step > 0, upper, lower) - parameters)
-        breaks = _breaks(model, earlier._trajectory.fixed)
-        if not stopped.any() and (distances(breaks, placed.positions) < _MISPLACED).all():
-            return placed
-        # Go past what was in the way, and the further the longer this has gone on.
-        travel = np.where(stopped & (travel * step >= 0), travel + step, step * stopped)
-        beyond = np.clip(
-            found + 1.2 * travel - step * stopped, model.parameters.lower, model.parameters.upper
-        )
-        parameters = beyond if (np.diff(model.boundaries(beyond)) > 0).all() else found
-    if earlier is not None and earlier.success:
-        earlier.status = "stalled"
-        earlier.message = (
-            "the free times do not settle against the model's break points; the optimum may lie "
-            "on one, where the problem has a kink"
-        )
+        found = placed.solution._trajectory.fixed[: len(parameters)]
+        step = (found - parameters) * stopped
+        if 0 < np.abs(step).max() < _MISPLACED * np.ptp(placed.solution.mesh):
+            return placed  # the optimum lies on a break point
+        parameters = strides.beyond(found, step)
+        earlier = _restarted(placed.solution, parameters)
+    placed.solution.status = "stalled"
+    placed.solution.message = "the free times do not settle against the model's break points"
     return placed
+
+
+@dataclass
+class _Strides:
+    """Takes parameters past the break points that stop them, and further each time in a row."""
+
+    model: Model
+    travel: Floats
+    passed: list[Floats]  # where a break point was passed by the least stride
+
+    def beyond(self, found: Floats, step: Floats) -> Floats:
+        """The parameters for the next layout, after a solve that was stopped on taking `step`."""
+        group = self.model.parameters
+        self.travel = np.where(self.travel * step > 0, self.travel + step, step)
+        moving = np.count_nonzero(timing_entries(self.model) < len(group))
+        obstacle = np.where(step != 0, found + step * (moving / SQUEEZE - 1), np.nan)
+        if any(np.allclose(obstacle, old, 1e-7, 0, equal_nan=True) for old in self.passed):
+            return found  # the other side has sent it back, so close in from this one
+        least = np.nan_to_num(obstacle - found) + 0.1 * step
+        for stride in (least + (self.travel - step), least):
+            beyond = np.clip(found + stride, group.lower, group.upper)
+            if (np.diff(self.model.boundaries(beyond)) > 0).all():
+                self.passed += [obstacle] * bool((stride == least).all())
+                return beyond
+        return found
+
+
+def _on_layout(
+    fixed: FixedMesh, positions: Floats, parameters: Floats, earlier: Solution | None, persist: bool
+) -> tuple[Placed, Bools | None]:
+    """Solve with the break points that those parameters give.
+
+    If they were not the solution's, also say which parameters went as far as they could.
+    """
+    horizon, model = fixed.horizon, fixed.horizon.model
+    kept = np.union1d(horizon.pinned, horizon.regime.edges if horizon.regime else [])
+    drift = _drift(model, np.concatenate([parameters, horizon.constants]), kept)
+    mesh = positions if drift is None else with_points(positions, drift.positions, kept, 0.1)
+    moving = replace(fixed, horizon=replace(horizon, drift=drift))
+    lower, upper = Motion(moving.horizon, mesh_at(mesh)).parameter_range()
+    # Across a break point that is not on the mesh a solver may never converge, so look early.
+    for iterations in (_LAYOUT_ITERATIONS, None):
+        with patience(fixed.run, iterations):
+            placed = _solve(moving, mesh, earlier, persist and iterations is None)
+        status, found = placed.solution.status, placed.solution._trajectory.fixed
+        if fixed.run.is_over(status) or status in ("unbounded", "evaluation_error"):
+            break
+        step = found[: len(parameters)] - parameters
+        stopped = np.abs(step) > 0.999 * np.abs(np.where(step > 0, upper, lower) - parameters)
+        if stopped.any() or (distances(_breaks(model, found), placed.positions) > _MISPLACED).any():
+            return placed, stopped
+        if placed.solution.success:
+            break
+    return placed, None
 
 
 def _restarted(earlier: Solution, parameters: Floats) -> Solution:

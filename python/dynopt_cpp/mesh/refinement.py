@@ -154,8 +154,9 @@ class Refinement:
     def _is_worse(self, solution: Solution, surveyed: Trial) -> bool:
         """Whether constant controls did better, so that the arcs have led to a poorer optimum."""
         loss = self.model.sign * (solution.objective - surveyed.solution.objective)
-        doubt = 3 * self.accuracy + 30 * surveyed.errors.max()
-        return solution.success and loss > doubt * surveyed.objective_size
+        if loss <= 0 or not solution.success:
+            return False
+        return loss > (3 * self.accuracy + 30 * surveyed.errors.max()) * surveyed.objective_size
 
     def _converged(self, trial: Trial, on_arcs: bool) -> Solution | None:
         """Refine until the accuracy holds or cannot. `on_arcs`, a failure is laid to the arcs: None."""
@@ -262,9 +263,13 @@ class Refinement:
             self.model, solution._trajectory, solution.objective, tol, self.accuracy, trial.sizes
         )
         solution.stats["verification"] = asdict(report) | {"tol": tol}
+        verdict = verdict.raised(proven)
+        if report.segments and not report.ok:
+            missed = np.nanmax([report.state_error, report.objective_error, report.violation, tol])
+            verdict = verdict.scaled_to(max(verdict.error, 0.2 * min(missed, 1.0)))
         grows = report.segments != 1 or report.state_error > self.accuracy
         # With controls to choose, the multipliers have weighed each residual by its growth.
-        return verdict.raised(proven), grows and not len(self.model.controls)
+        return verdict, grows and not len(self.model.controls)
 
     def _confirmed(self, verdict: Verdict) -> Solution:
         """Halve all elements until that changes little: errors may grow from where they look small."""
@@ -291,7 +296,8 @@ class Refinement:
 
     def _finished(self, verdict: Verdict, obstacle: str = "") -> Solution:
         solution = verdict.trial.solution
-        solution.stats |= {"error": verdict.error, "element_errors": verdict.errors}
+        least = min(self.fixed.run.tol, self.accuracy)  # the solver's own
+        solution.stats |= {"error": max(verdict.error, least), "element_errors": verdict.errors}
         if obstacle:
             worst = solution.mesh[np.argmax(verdict.errors) :][:2].mean()
             solution.status = "inaccurate"

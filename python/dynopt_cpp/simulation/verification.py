@@ -224,7 +224,7 @@ class _Replayer:
         start, first, count = float(self.own.mesh[0]), 0, len(self.times)
         for _ in range(_MOST_SEGMENTS):
             times = self.times[first : first + count]
-            curves, errors, failure = self._run(start, times, None)
+            curves, errors, failure = self._run(start, times, self._state_at(start))
             growth = np.ones(len(errors))
             if failure or errors.max() > self.small:
                 growth = self._growth(start, times[: len(errors)], curves)
@@ -244,14 +244,22 @@ class _Replayer:
                 return
         raise _NoReplayError(f"the dynamics are too unstable, even for {_MOST_SEGMENTS} segments")
 
+    def _state_at(self, time: float) -> Floats:
+        """The solution's states. Rounding must not take an initial value out of the model's domain."""
+        model, state = self.model, self.own(np.array([time]), after=True)[:, 0]
+        if time > self.own.mesh[0]:
+            return state
+        fixed = np.split(self.trajectory.fixed, [len(model.parameters)])
+        stated = model.evaluate_fixed(np.maximum(model.initial, 0), fixed[0], fixed[1])
+        agrees = (model.initial >= 0) & (np.abs(stated - state) <= self.small * self.sizes[:, 0])
+        return np.where(agrees, stated, state)
+
     def _cut(self, first: int, stable: int) -> int:
         """How many times a segment covers. If it can, it ends on a mesh point, for accuracy."""
         whole = (first + stable) // len(_PLACES) * len(_PLACES) - first
         return whole if whole > 0 else max(stable, 1)
 
-    def _run(
-        self, start: float, times: Floats, state: Floats | None
-    ) -> tuple[Piecewise, Floats, str]:
+    def _run(self, start: float, times: Floats, state: Floats) -> tuple[Piecewise, Floats, str]:
         """The replay, its errors at the times that it reached, and why it failed if it did."""
         run = replay(self.model, self.trajectory, self.integrator, (start, times[-1]), state)
         curves = run.trajectory.curves
@@ -267,11 +275,8 @@ class _Replayer:
         if not len(times):
             return np.ones(0)
         nudge = 100 * self.integrator.rtol
-        state = (
-            self.own(np.array([start]), after=True)
-            + nudge * self.sizes * irregular(len(self.sizes))[:, None]
-        )
-        twin, errors, _ = self._run(start, times, state[:, 0])
+        state = self._state_at(start) + nudge * self.sizes[:, 0] * irregular(len(self.sizes))
+        twin, errors, _ = self._run(start, times, state)
         reached = times[: len(errors)]
         gaps = twin.select(self.states)(reached) - curves.select(self.states)(reached)
         growth = np.full(len(times), np.inf if len(reached) else 1.0)

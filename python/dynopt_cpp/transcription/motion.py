@@ -11,7 +11,7 @@ from dynopt_cpp.arrays import Floats, Ints
 from dynopt_cpp.transcription.horizon import Horizon, Mesh, positions_of, timing_entries
 
 REACH = 0.45  # of the way to its neighbour, which is as far as a junction moves in one solve
-_SQUEEZE = 0.9  # the share of its length that a stretch between break points may lose
+SQUEEZE = 0.9  # the share of its length that a stretch between break points may lose
 
 
 class Motion:
@@ -62,7 +62,7 @@ class Motion:
             stretch = np.diff(1.0 * (ends == model.parameters.nodes[entry]))[phase]
             rates = (np.diff(slopes) + gaps * stretch)[np.diff(slopes) != 0]
             rates = rates / np.maximum(lengths[np.diff(slopes) != 0], 1e-300)
-            allowed = _SQUEEZE / len(free)
+            allowed = SQUEEZE / len(free)
             lower[entry] = drift.fixed[entry] - allowed / rates.max(initial=1e-300)
             upper[entry] = drift.fixed[entry] + allowed / (-rates).max(initial=1e-300)
         return lower, upper
