@@ -67,6 +67,14 @@ class Watcher {
   std::chrono::steady_clock::time_point last_look_ = std::chrono::steady_clock::now();
 };
 
+/// An array that takes over the vector's memory.
+Doubles adopt(Vector& values) {
+  auto owner = std::make_unique<Vector>(std::move(values));
+  const py::capsule keeper(owner.get(), [](void* kept) { delete static_cast<Vector*>(kept); });
+  const Vector* kept = owner.release();
+  return Doubles(std::ssize(*kept), kept->data(), keeper);
+}
+
 struct Engine {
   explicit Engine(Nlp& program) : nlp(program), method(program) {}
   Nlp& nlp;
@@ -101,9 +109,9 @@ py::dict minimize(Engine& engine, const Doubles& x, const std::optional<Doubles>
   const Doubles log({std::ssize(result.log), std::ptrdiff_t{4}},
                     reinterpret_cast<const double*>(result.log.data()));
   using namespace py::literals;
-  return py::dict("status"_a = kNames[static_cast<int>(result.status)], "x"_a = to_array(result.x),
-                  "multipliers"_a = to_array(result.multipliers),
-                  "bound_multipliers"_a = to_array(result.bound_multipliers),
+  return py::dict("status"_a = kNames[static_cast<int>(result.status)], "x"_a = adopt(result.x),
+                  "multipliers"_a = adopt(result.multipliers),
+                  "bound_multipliers"_a = adopt(result.bound_multipliers),
                   "iterations"_a = result.iterations, "log"_a = log,
                   "stats"_a = py::dict("restorations"_a = result.restorations,
                                        "stagewise_factorizations"_a = result.counts.stagewise,

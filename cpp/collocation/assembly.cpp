@@ -4,6 +4,8 @@
 #include <climits>
 #include <stdexcept>
 
+#include "base/simd.hpp"
+
 namespace dynopt {
 namespace {
 
@@ -14,33 +16,30 @@ void check_places(const std::vector<int>& places, std::size_t wanted, int limit)
   }
 }
 
-/// Fills `width` inputs from `source`. Spare lanes repeat the last use, so they stay finite.
-void gather_inputs(TapeRunner& tape, int first_input, const int* places, int width, int used,
-                   const double* source) {
-  const int lanes = tape.lanes();
+/// Fills `width` rows of lanes from `source`. Spare lanes repeat the last use, so they stay finite.
+void gather_lanes(double* to, int lanes, const int* places, int width, int used,
+                  const double* source) {
   for (int lane = 0; lane < lanes; ++lane) {
     const int* own = places + static_cast<std::size_t>(std::min(lane, used - 1)) * width;
-    double* to = tape.input(first_input) + lane;
-    for (int i = 0; i < width; ++i) to[static_cast<std::size_t>(i) * lanes] = source[own[i]];
+    for (int i = 0; i < width; ++i) to[static_cast<std::size_t>(i) * lanes + lane] = source[own[i]];
   }
 }
 
-/// Writes `width` scaled outputs for each use, one use after the other.
-void scatter_entries(const TapeRunner& tape, int first_output, int width, int used,
-                     const double* factors, double* to) {
-  const auto stride = static_cast<std::size_t>(width);
-  int lane = 0;
-  for (; lane + 4 <= used; lane += 4) {
-    for (int k = 0; k < width; ++k) {
-      const double* from = tape.output(first_output + k) + lane;
-      const std::size_t place = lane * stride + k;
-      for (int i = 0; i < 4; ++i) to[place + i * stride] = from[i] * factors[place + i * stride];
+/// Writes a matrix's entries, one use after the other, scaled by lanes of row and column factors.
+void scatter_entries(const TapeRunner& tape, int first_output, const SparseNodes& matrix, int used,
+                     const double* row_factors, const double* column_factors, double* to) {
+  const std::size_t width = matrix.rows.size();
+  const auto lanes = static_cast<std::size_t>(tape.lanes());
+  for (std::size_t k = 0; k < width; ++k) {
+    const double* from = tape.output(first_output + static_cast<int>(k));
+    const double* row = row_factors + matrix.rows[k] * lanes;
+    const double* column = column_factors + matrix.columns[k] * lanes;
+    int lane = 0;
+    for (; lane + 4 <= used; lane += 4) {
+      const Vec4 scaled = load4(from + lane) * (load4(row + lane) * load4(column + lane));
+      for (int i = 0; i < 4; ++i) to[(lane + i) * width + k] = scaled[i];
     }
-  }
-  for (; lane < used; ++lane) {
-    for (int k = 0; k < width; ++k) {
-      to[lane * stride + k] = tape.output(first_output + k)[lane] * factors[lane * stride + k];
-    }
+    for (; lane < used; ++lane) to[lane * width + k] = from[lane] * (row[lane] * column[lane]);
   }
 }
 
@@ -72,12 +71,11 @@ Assembly::Assembly(NlpStructure labels, std::vector<Block> blocks, int data_size
   structure.jacobian_columns.resize(jacobian_size);
   structure.hessian_rows.resize(hessian_size);
   structure.hessian_columns.resize(hessian_size);
-  jacobian_factors_.resize(jacobian_size);
-  hessian_factors_.resize(hessian_size);
   for (Part& part : parts_) add_patterns(part);
   label_constraints();
-  set_scaling({std::vector(natural_.size(), 0.0), std::vector(natural_.size(), 1.0),
-               std::vector<double>(structure.constraints, 1.0)});
+  scaling_.offsets.assign(structure.variables, 0.0);
+  scaling_.variables.assign(structure.variables, 1.0);
+  scaling_.rows.assign(structure.constraints, 1.0);
 }
 
 void Assembly::add_patterns(Part& part) {
@@ -96,6 +94,7 @@ void Assembly::add_patterns(Part& part) {
       const int b = variables[kernel.hessian.columns[k]];
       structure.hessian_rows[h] = std::max(a, b);
       structure.hessian_columns[h] = std::min(a, b);
+      if (a == b && kernel.hessian.rows[k] != kernel.hessian.columns[k]) folded_.push_back(h);
     }
   }
 }
@@ -119,28 +118,6 @@ void Assembly::label_constraints() {
   }
 }
 
-void Assembly::set_scaling(Scaling scaling) {
-  scaling_ = std::move(scaling);
-  const std::vector<double>& sizes = scaling_.variables;
-  for (std::size_t k = 0; k < jacobian_factors_.size(); ++k) {
-    jacobian_factors_[k] =
-        scaling_.rows[structure.jacobian_rows[k]] * sizes[structure.jacobian_columns[k]];
-  }
-  for (const Part& part : parts_) {
-    const SparseNodes& local = part.kernel->hessian;
-    std::size_t h = part.hessian_start;
-    for (int use = 0; use < part.count; ++use) {
-      for (int k = 0; k < entries(local); ++k, ++h) {
-        const int row = structure.hessian_rows[h];
-        const int column = structure.hessian_columns[h];
-        // Where two inputs are one variable, both triangles' entries land on the diagonal.
-        const bool folded = row == column && local.rows[k] != local.columns[k];
-        hessian_factors_[h] = (folded ? 2 : 1) * sizes[row] * sizes[column];
-      }
-    }
-  }
-}
-
 void Assembly::to_natural(std::span<const double> x) {
   for (std::size_t i = 0; i < natural_.size(); ++i) {
     natural_[i] = scaling_.offsets[i] + scaling_.variables[i] * x[i];
@@ -157,10 +134,10 @@ TapeRunner& Assembly::runner(Part& part, int order) {
 void Assembly::gather(const Part& part, TapeRunner& tape, int first, int used) const {
   const Kernel& kernel = *part.kernel;
   const auto use = static_cast<std::size_t>(first);
-  gather_inputs(tape, 0, part.variables.data() + use * kernel.variables, kernel.variables, used,
-                natural_.data());
-  gather_inputs(tape, kernel.variables, part.data.data() + use * kernel.data, kernel.data, used,
-                data.data());
+  gather_lanes(tape.input(0), tape.lanes(), part.variables.data() + use * kernel.variables,
+               kernel.variables, used, natural_.data());
+  gather_lanes(tape.input(kernel.variables), tape.lanes(), part.data.data() + use * kernel.data,
+               kernel.data, used, data.data());
 }
 
 void Assembly::gather_weights(const Part& part, TapeRunner& tape, int first, int used,
@@ -201,7 +178,7 @@ double Assembly::values(std::span<const double> x, std::span<double> rows) {
 }
 
 void Assembly::scatter(const Part& part, const TapeRunner& tape, int first, int used,
-                       const Derivatives& out) const {
+                       const Derivatives& out) {
   const Kernel& kernel = *part.kernel;
   const auto use = static_cast<std::size_t>(first);
   const int slopes = entries(kernel.gradient);
@@ -210,13 +187,20 @@ void Assembly::scatter(const Part& part, const TapeRunner& tape, int first, int 
     for (int k = 0; k < slopes; ++k)
       out.gradient[variables[kernel.gradient.columns[k]]] += tape.output(k)[lane];
   }
-  const std::size_t j = part.jacobian_start + use * entries(kernel.jacobian);
-  scatter_entries(tape, slopes, entries(kernel.jacobian), used, jacobian_factors_.data() + j,
-                  out.jacobian.data() + j);
+  const int lanes = tape.lanes();
+  factors_.resize(
+      std::max(factors_.size(), static_cast<std::size_t>(kernel.variables + kernel.rows) * lanes));
+  double* columns = factors_.data();
+  double* rows = columns + static_cast<std::size_t>(kernel.variables) * lanes;
+  gather_lanes(columns, lanes, part.variables.data() + use * kernel.variables, kernel.variables,
+               used, scaling_.variables.data());
+  gather_lanes(rows, lanes, part.rows.data() + use * kernel.rows, kernel.rows, used,
+               scaling_.rows.data());
+  scatter_entries(tape, slopes, kernel.jacobian, used, rows, columns,
+                  out.jacobian.data() + part.jacobian_start + use * entries(kernel.jacobian));
   if (out.hessian.empty()) return;
-  const std::size_t h = part.hessian_start + use * entries(kernel.hessian);
-  scatter_entries(tape, slopes + entries(kernel.jacobian), entries(kernel.hessian), used,
-                  hessian_factors_.data() + h, out.hessian.data() + h);
+  scatter_entries(tape, slopes + entries(kernel.jacobian), kernel.hessian, used, columns, columns,
+                  out.hessian.data() + part.hessian_start + use * entries(kernel.hessian));
 }
 
 void Assembly::derivatives(std::span<const double> x, std::span<const double> multipliers,
@@ -232,6 +216,9 @@ void Assembly::derivatives(std::span<const double> x, std::span<const double> mu
       tape.run();
       scatter(part, tape, first, used, out);
     }
+  }
+  if (!out.hessian.empty()) {
+    for (const std::size_t entry : folded_) out.hessian[entry] *= 2;
   }
   for (std::size_t i = 0; i < out.gradient.size(); ++i) {
     out.gradient[i] *= scaling_.objective * scaling_.variables[i];

@@ -34,7 +34,7 @@ class Assembly : public Nlp {
   /// `labels` has the sizes and the stages; the patterns are filled in here.
   Assembly(NlpStructure labels, std::vector<Block> blocks, int data_size);
 
-  void set_scaling(Scaling scaling);
+  void set_scaling(Scaling scaling) { scaling_ = std::move(scaling); }
 
   double values(std::span<const double> x, std::span<double> rows) override;
   void derivatives(std::span<const double> x, std::span<const double> multipliers, double weight,
@@ -56,12 +56,14 @@ class Assembly : public Nlp {
   void gather_weights(const Part& part, TapeRunner& tape, int first, int used,
                       std::span<const double> multipliers, double weight) const;
   void scatter(const Part& part, const TapeRunner& tape, int first, int used,
-               const Derivatives& out) const;
+               const Derivatives& out);
 
   std::vector<Part> parts_;
   Scaling scaling_;
   std::vector<double> natural_;
-  std::vector<double> jacobian_factors_, hessian_factors_;  // the scaling of each entry
+  std::vector<double> factors_;  // the scaling of the lanes at hand
+  // Where two inputs are one variable, both triangles' entries land on the Hessian's diagonal.
+  std::vector<std::size_t> folded_;
 };
 
 }  // namespace dynopt

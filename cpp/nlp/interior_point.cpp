@@ -345,11 +345,12 @@ void InteriorPoint::finish(Status status) {
   result.counts = newton_.solver().counts();
   const bool last_is_best = status == Status::kOptimal || status == Status::kOutgrown ||
                             status == Status::kInfeasible || status == Status::kUnbounded;
-  if (last_is_best || result.x.empty())
-    result.x.assign(at_.w.begin(), at_.w.begin() + form_.variables);
+  if (last_is_best || result.x.empty()) result.x = std::move(at_.w);
+  result.x.resize(form_.variables);
   for (int i = 0; i < form_.variables; ++i)
     result.x[i] = std::clamp(result.x[i], form_.nlp.lower[i], form_.nlp.upper[i]);
-  result.multipliers = at_.y;
+  result.multipliers = std::move(at_.y);
+  result.bound_multipliers = std::move(at_.gradient);
   result.bound_multipliers.assign(form_.variables, 0.0);
   for (int k = 0; k < form_.bounds(); ++k) {
     const int i = form_.bound_index[k];

@@ -30,6 +30,7 @@ _RESCALINGS = 6
 _GROWTH = 1e3  # of a scaled variable, past which the scaling is made anew
 _FEW_POINTS = 8  # fewer cannot follow a simulation, which then misleads
 _FINE = 480  # elements
+_LARGE = 5000  # elements
 _COARSENING = 8
 MESSAGES = {
     "optimal": "the optimality conditions hold",
@@ -212,7 +213,10 @@ class FixedMesh:
         horizon = self.horizon
         key = (self.basis, horizon.signature(), *(shares.tobytes() for shares in mesh))
         idle: dict[object, Collocated] = horizon.model.keep("programs", dict)
-        program = idle.pop(key, None) or Collocated(horizon, self.basis, mesh)
+        program = idle.pop(key, None)
+        if sum(map(len, mesh)) > _LARGE:  # make room, above all of the coarser mesh's program
+            idle.clear()
+        program = program or Collocated(horizon, self.basis, mesh)
         program.set_constants(horizon.constants)
         yield program
         idle[key] = program

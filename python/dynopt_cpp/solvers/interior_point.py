@@ -8,6 +8,7 @@ from dynopt_cpp.model.variables import whole_number
 from dynopt_cpp.solvers.interface import Iteration, Limits, Nlp, Outcome, Solver, Start
 
 _MAX_ITER = 600
+_KEPT_UNKNOWNS = 250_000
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ class InteriorPoint(Solver):
             start.growth,
             monitor if limits.monitor else None,
         )
+        if len(start.x) > _KEPT_UNKNOWNS:  # its workspace would add to the peak of what follows
+            program.engine = None
         result["log"] = list(map(Iteration._make, result["log"].tolist()))
         return Outcome(**result)
 
