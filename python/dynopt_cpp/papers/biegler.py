@@ -59,9 +59,9 @@ def _other_forms() -> Table:
             rows.append(Row(f"{name}, u({t:.4f})", figures[0], figures[1], value, 2e-3))
     note = """The paper's control vector iteration stops short of the optimum, which has a closed
     form. "Clipped" holds u at 5 from where the polynomial of n = 5 crosses it. The paper's controls
-    give one of its two yields, but they are not optimal; the second of our maxima is where the crossing reaches t = 1. "Feedback" makes u
-    a quadratic in the concentration of A. The optimum is flat, so the controls agree less closely
-    than the yields."""
+    give one of its two yields, but they are not optimal; the second of our maxima is where
+    the crossing reaches t = 1. "Feedback" makes u a quadratic in the concentration of A.
+    The optimum is flat, so the controls agree less closely than the yields."""
     return Table("Batch reactor: the optimum, clipping and feedback", note, rows)
 
 
