@@ -1,11 +1,10 @@
 #include <algorithm>
-#include <cmath>
 #include <limits>
 
-#include "bindings/bindings.hpp"
+#include "bindings/qp.hpp"
 #include "qp/dense_qp.hpp"
 #include "qp/input_checks.hpp"
-#include "qp/linearization.hpp"
+#include "qp/subproblem.hpp"
 
 namespace dynopt::bindings {
 namespace {
@@ -13,18 +12,6 @@ namespace {
 using qp::Index;
 
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
-
-/// Skips NumPy's general conversion, which costs as much as a small solve, where it can.
-Doubles as_doubles(py::handle object) {
-  if (Doubles::check_(object)) return py::reinterpret_borrow<Doubles>(object);
-  throw py::value_error("an argument is not a contiguous array of floats");
-}
-
-std::span<const double> vector_view(py::handle object, Index size) {
-  const Doubles array = as_doubles(object);
-  if (array.ndim() != 1) throw py::value_error("an argument is not a vector");
-  return view(array, size, "a vector");
-}
 
 qp::Rows matrix_view(py::handle object, Index columns) {
   if (object.is_none()) return {nullptr, 0, columns, columns};
@@ -43,15 +30,6 @@ void join(py::handle variables, py::handle rows, double missing, Index size,
   if (!rows.is_none()) {
     std::ranges::copy(vector_view(rows, std::ssize(out) - size), out.begin() + size);
   }
-}
-
-/// Small problems end before anyone could press Ctrl-C.
-qp::Poll poll_signals(Index size, Index rows) {
-  if (size * (size + rows) < 1'000'000) return {};
-  return [] {
-    const py::gil_scoped_acquire acquire;
-    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
-  };
 }
 
 py::tuple solve(py::handle hessian, py::handle gradient, py::handle matrix, py::handle lower,
@@ -96,14 +74,8 @@ py::tuple solve_factored(const qp::InverseFactor& factor, const Doubles& gradien
   qp::Status status = qp::Status::kInaccurate;
   {
     const py::gil_scoped_release release;
-    std::ranges::fill(solution, 0.0);
-    std::ranges::fill(duals, 0.0);
-    if (qp::is_finite(slope) && qp::is_valid(constraints)) {
-      qp::DualActiveSet solver(factor, constraints, signs, poll_signals(size, rows.count));
-      status = solver.solve(slope);
-      std::ranges::copy(solver.x(), solution.begin());
-      solver.write_multipliers(duals);
-    }
+    status = qp::solve_factored(factor, slope, constraints, signs, solution, duals,
+                                poll_signals(size, rows.count));
   }
   return py::make_tuple(static_cast<int>(status), x, multipliers);
 }
@@ -121,15 +93,14 @@ void bind_inverse_factor(py::module_& module) {
              return self.factor(values, std::vector<double>(self.size(), shift));
            })
       .def("update",
-           [](Factor& self, const Doubles& step, const Doubles& change, double least, double most) {
-             const auto s = view(step, self.size(), "step"),
-                        y = view(change, self.size(), "change");
+           [](Factor& self, py::handle step, py::handle change, double least, double most) {
+             const auto s = vector_view(step, self.size()), y = vector_view(change, self.size());
              const py::gil_scoped_release release;
              return self.update(s, y, {least, most});
            })
       .def("curvature",
-           [](const Factor& self, const Doubles& step) {
-             return self.curvature(view(step, self.size(), "step"));
+           [](const Factor& self, py::handle step) {
+             return self.curvature(vector_view(step, self.size()));
            })
       .def("solve", &solve_factored);
 }
@@ -150,7 +121,7 @@ Doubles multiply_sparse(const qp::SparseView& matrix, const Doubles& values, con
   return product;
 }
 
-void bind_linearization(py::module_& module) {
+void bind_sparse_view(py::module_& module) {
   py::class_<qp::SparseView>(module, "SparseView")
       .def(py::init([](Index height, Index width, const Ints& rows, const Ints& columns,
                        const Ints& sources) {
@@ -158,21 +129,6 @@ void bind_linearization(py::module_& module) {
                               view(sources, rows.size(), "sources"));
       }))
       .def("multiply", &multiply_sparse);
-  module.def("violation", [](py::handle values, py::handle lower, py::handle upper) {
-    const Index size = as_doubles(values).size();
-    const auto [total, largest] = qp::violation(vector_view(values, size), vector_view(lower, size),
-                                                vector_view(upper, size));
-    return py::make_tuple(total, largest);
-  });
-  // NumPy takes several times as long on short vectors.
-  module.def("largest", [](py::handle values) {
-    double largest = 0;
-    for (const double value : view(as_doubles(values))) {
-      if (!std::isfinite(value)) return kInfinity;
-      largest = std::max(largest, std::abs(value));
-    }
-    return largest;
-  });
 }
 
 }  // namespace
@@ -180,7 +136,8 @@ void bind_linearization(py::module_& module) {
 void bind_qp(py::module_& module) {
   module.def("solve", &solve);
   bind_inverse_factor(module);
-  bind_linearization(module);
+  bind_sparse_view(module);
+  bind_sqp_steps(module);
 }
 
 }  // namespace dynopt::bindings

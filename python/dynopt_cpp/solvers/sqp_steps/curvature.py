@@ -26,7 +26,7 @@ class Move(NamedTuple):
     def overshot(self) -> bool:
         """Whether the step was cut hard, and its null-space part may be to blame."""
         step = self.step
-        return self.fraction < 0.3 and RANGE_ALLOWANCE * step.length > largest(step.range_part)
+        return self.fraction < 0.3 and RANGE_ALLOWANCE * step.length > step.range_length
 
 
 class Curvature(ABC):
@@ -64,8 +64,8 @@ class Curvature(ABC):
 
     def _gradient_change(self, move: Move) -> Floats:
         old, new = move.step.origin, move.point
-        return self.program.lagrangian_gradient(
-            new.gradient - old.gradient, new.jacobian - old.jacobian, self.multipliers
+        return self.program.rows.gradient_change(
+            old.gradient, old.jacobian, new.gradient, new.jacobian, self.multipliers
         )
 
 
@@ -88,40 +88,40 @@ class ReducedBfgs(Curvature):
         """Update the factor, unless the move lay mostly in the range space."""
         space, step = self.space, move.step
         forces = self.multipliers * ~self.program.equality if step.relaxed else step.forces
-        self.multipliers = space.multipliers(move.point, move.point.gradient, forces)
+        self.multipliers = space.multipliers(forces)
         if self._basis != space.basis_changes:
             self.reset()
             return
         self._last_length = step.length
+        if step.relaxed or step.range_length > 100 * step.length:
+            return
         change = self._gradient_change(move)
         if self._crossed is not None and self._crossed[0] is step.origin:
             change -= move.fraction * self._crossed[1]
-        if step.relaxed or largest(step.range_part) > 100 * step.length:
-            return
         moved = (move.point.x - step.origin.x)[space.independent]
         scaling = self._scaling(self._updates)
-        self._updates += self._factor.update(moved, change.dot(space.null_space), *scaling)
+        self._updates += self._factor.update(moved, space.core.project(change), *scaling)
 
     def complete(self, subproblem: Subproblem) -> None:
         """Difference the cross term, unless the range step is too short to matter."""
-        subproblem.factor, subproblem.cross = self._factor, 0.0
-        point, size = subproblem.point, largest(subproblem.range_step)
+        subproblem.factor, subproblem.cross = self._factor, None
+        point, size = subproblem.point, subproblem.range_length
         if size <= max(0.1 * self._last_length, 1e-10):
             return
         fraction = _DIFFERENCE / size
         gradient, jacobian = self.program.derivatives(point.x + fraction * subproblem.range_step)
-        product = self.program.lagrangian_gradient(
-            gradient - point.gradient, jacobian - point.jacobian, self.multipliers
+        product = self.program.rows.gradient_change(
+            point.gradient, point.jacobian, gradient, jacobian, self.multipliers
         )
         product /= fraction
         if largest(product) < np.inf:
             self._crossed = point, product
             # Far from feasibility the term is a poor guide, so it is damped.
-            subproblem.cross = product.dot(self.space.null_space) * min(1.0, _TRUSTED_RANGE / size)
+            subproblem.cross = self.space.core.project(product) * min(1.0, _TRUSTED_RANGE / size)
 
     def assess(self, step: Step) -> None:
         """Only the null-space part has a curvature."""
-        step.curvature = self._factor.curvature(step.direction[self.space.independent])
+        step.curvature = self._factor.curvature(step.free_part)
         step.end_gradient = step.origin.gradient
 
 
@@ -141,21 +141,20 @@ class Projected(Curvature):
 
     def complete(self, subproblem: Subproblem) -> None:
         """Form `Z' B Z` and factor it."""
-        null_space = self.space.null_space
-        reduced = self._project(null_space)
-        subproblem.cross = self._times(subproblem.range_step).dot(null_space)
+        reduced = self._project(self.space.core.null_space())
+        subproblem.cross = self.space.core.project(self._times(subproblem.range_step))
         if largest(reduced) > 1e100:
-            reduced, subproblem.cross = np.eye(len(reduced)), 0.0
+            reduced, subproblem.cross = np.eye(len(reduced)), None
         subproblem.factor = self._convex_factor(reduced, subproblem)
 
     def assess(self, step: Step) -> None:
         """The subproblem's multipliers come with the gradient."""
-        bend, moved = self._times(step.direction), step.direction[self.space.independent]
+        bend, moved = self._times(step.direction), step.free_part
         step.curvature = float(step.direction.dot(bend) + self._shift * moved.dot(moved))
         step.end_gradient = step.origin.gradient + bend
         self._proposed = self.multipliers
         if not step.relaxed:
-            self._proposed = self.space.multipliers(step.origin, step.end_gradient, step.forces)
+            self._proposed = self.space.core.multipliers(step.end_gradient, step.forces)
 
     def learn(self, move: Move) -> None:
         """Move the multipliers as far as the point."""
@@ -180,12 +179,12 @@ class Projected(Curvature):
 
 def _across_active(subproblem: Subproblem, weight: float) -> Floats:
     """`weight` times the sum of `n n'`, over the unit normals of constraints that stay active."""
-    space, forces = subproblem.space, subproblem.active
-    size = len(space.independent)
-    gaps = np.abs(np.where(forces > 0, subproblem.upper, subproblem.lower))
-    squares = np.concatenate((np.ones(size), np.einsum("ij,ij->i", space.normals, space.normals)))
+    lower, upper, forces = subproblem.core.limits(np.inf)
+    size, normals = len(subproblem.space.independent), subproblem.space.core.normals()
+    gaps = np.abs(np.where(forces > 0, upper, lower))
+    squares = np.concatenate((np.ones(size), np.einsum("ij,ij->i", normals, normals)))
     held = weight * gaps < np.abs(forces) * squares
-    normals = space.normals[held[size:]] / np.sqrt(squares[size:][held[size:]])[:, None]
+    normals = normals[held[size:]] / np.sqrt(squares[size:][held[size:]])[:, None]
     return weight * (np.diag(held[:size]) + normals.T @ normals)
 
 

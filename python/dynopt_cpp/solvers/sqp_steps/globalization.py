@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 
 from dynopt_cpp.solvers.interface import Limits
 from dynopt_cpp.solvers.sqp_steps.curvature import RANGE_ALLOWANCE, Move
@@ -79,12 +80,11 @@ class Globalization(ABC):
         the penalty also exceeds `|multipliers . c| / |c|`, which needs no equality's multiplier:
         the range step gives the product (Tanartkit and Biegler 1994, equation 41).
         """
-        point, program = step.origin, self.program
-        removed = point.violation - step.violation
+        removed = step.origin.violation - step.violation
         if removed <= 1e-14:
             return 0.0
-        pull = program.lagrangian_gradient(step.end_gradient, point.jacobian, step.forces)
-        price = 0.0 if step.relaxed else abs(float(pull.dot(step.range_part)))
+        work = float(step.end_gradient.dot(step.range_part)) + step.range_work
+        price = 0.0 if step.relaxed else abs(work)
         return max(2 * step.slope + max(step.curvature, 0.0), price, 1e-6 * removed) / removed
 
     def _descent(self, step: Step) -> float:
@@ -104,7 +104,8 @@ class Globalization(ABC):
         return trial.worst_violation <= self._ceiling and self.program.differentiate(trial)
 
     def _trial(self, step: Step, fraction: float) -> Point:
-        return self.program.evaluate(self.program.clip(step.origin.x + fraction * step.direction))
+        program = self.program
+        return program.evaluate(program.rows.advance(step.origin.x, fraction, step.direction))
 
     def _is_spoiled(self, step: Step, trial: Point) -> bool:
         """Whether the constraints' curvature may be all that rejects a full step (Maratos)."""
@@ -116,10 +117,10 @@ class Globalization(ABC):
         """The trial after a second-order correction, where one could help."""
         if not self._is_spoiled(step, trial):
             return None
-        correction = self.space.range_step(self.space.residual(trial))
+        correction = self.space.core.range_step(self.space.residual(trial))
         if not 0 < largest(correction) < largest(step.direction):
             return None
-        return self.program.evaluate(self.program.clip(trial.x + correction))
+        return self.program.evaluate(self.program.rows.advance(trial.x, 1.0, correction))
 
     def _backtrack(self, step: Step, trial: Point) -> Move | None:
         """Shorten the step, by quadratic interpolation, until the trial is accepted."""
@@ -142,10 +143,11 @@ class LineSearch(Globalization):
         """Raise the penalty if need be, and backtrack."""
         self._choose_penalty(step)
         trial = self._trial(step, 1.0)
-        if not self._accepts(step.origin, trial, self._descent(step)):
-            corrected = self._corrected(step, trial)
-            if corrected and self._accepts(step.origin, corrected, self._descent(step)):
-                trial = corrected
+        if self._accepts(step.origin, trial, self._descent(step)):
+            return Move(step, 1.0, trial)
+        corrected = self._corrected(step, trial)
+        if corrected and self._accepts(step.origin, corrected, self._descent(step)):
+            return Move(step, 1.0, corrected)
         return self._backtrack(step, trial)
 
 
@@ -172,7 +174,7 @@ class TrustRegion(Globalization):
 
     def _attempt(self, step: Step) -> Move | None:
         self._choose_penalty(step)
-        origin, length = step.origin, max(step.length, largest(step.range_part) / RANGE_ALLOWANCE)
+        origin, length = step.origin, max(step.length, step.range_length / RANGE_ALLOWANCE)
         predicted = self._descent(step) + step.curvature / 2
         trial = self._trial(step, 1.0)
         if not self._accepts(origin, trial, predicted):
@@ -263,7 +265,7 @@ class FeasiblePath(Watchdog):
         for _ in range(20):
             if error <= 1e-3 * tol or error == math.inf or setbacks > 1:
                 break
-            trial = program.evaluate(point.x + space.range_step(residual))
+            trial = program.evaluate(point.x + space.core.range_step(residual))
             trial_residual = space.residual(trial)
             rate = largest(trial_residual) / error
             if rate < 1 or fresh:
@@ -271,10 +273,11 @@ class FeasiblePath(Watchdog):
                 setbacks += rate >= 1
             fresh = rate > 0.05
             if fresh and (
-                error <= tol or not (program.differentiate(point) and space.refactor(point))
+                error <= tol
+                or not (program.differentiate(point) and space.core.refactor(point.jacobian))
             ):
                 break
         if error <= tol:
             return point
-        space.refactor(space.point)
-        return Point(point.x, math.nan, point.values, math.inf, math.inf)
+        space.core.refactor(space.point.jacobian)
+        return replace(point, objective=math.nan, violation=math.inf, worst_violation=math.inf)

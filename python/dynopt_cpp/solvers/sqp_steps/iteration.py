@@ -58,7 +58,7 @@ class SqpRun:
         if point is None:
             return "evaluation_error"
         forces = self._first_forces(point)
-        multipliers = space.multipliers(point, point.gradient, forces)
+        multipliers = space.multipliers(forces)
         self.curvature = self._curvature_type(space, multipliers)
         move: Move | None = None
         while True:
@@ -105,7 +105,7 @@ class SqpRun:
         if self.start.multipliers is None:
             return duals
         duals[: program.constraints] = self.start.multipliers
-        pull = program.lagrangian_gradient(point.gradient, point.jacobian, duals)
+        pull = program.rows.lagrangian_gradient(point.gradient, point.jacobian, duals)
         duals[program.constraints :] = -pull
         gaps = np.where(duals > 0, program.upper - point.values, point.values - program.lower)
         return np.where((gaps < np.minimum(np.abs(duals), 1e-3)) & ~program.equality, duals, 0.0)
@@ -123,7 +123,7 @@ class SqpRun:
             step = progress.latest if status in ("optimal", "unbounded") else progress.best
             x = step.origin.x
             if status == "optimal" or self.space.linearize(step.origin):
-                duals = self.space.multipliers(step.origin, step.origin.gradient, step.forces)
+                duals = self.space.multipliers(step.forces)
         return Outcome(
             status,
             program.clip(x),

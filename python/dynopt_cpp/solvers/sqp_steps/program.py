@@ -1,19 +1,18 @@
 """A nonlinear program whose bounds count as rows, and its evaluated points."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from dynopt_cpp import _core
-from dynopt_cpp.arrays import Bools, Floats
+from dynopt_cpp.arrays import Floats
 from dynopt_cpp.solvers.interface import Nlp
 
 largest = _core.qp.largest
 
 _REMEMBERED_POINTS = 16
-_NOTHING = np.empty(0)
-_ONE = np.ones(1)
+_NOTHING = np.empty(0)  # the derivatives, until they are needed
 
 
 @dataclass(slots=True, eq=False)
@@ -25,8 +24,8 @@ class Point:
     values: Floats
     violation: float
     worst_violation: float
-    gradient: Floats = field(default_factory=lambda: _NOTHING)
-    jacobian: Floats = field(default_factory=lambda: _NOTHING)
+    gradient: Floats
+    jacobian: Floats
 
     def merit(self, penalty: float) -> float:
         """The exact penalty function."""
@@ -36,8 +35,7 @@ class Point:
 class Program:
     """Minimize f(x) with `lower <= (c(x), x) <= upper`.
 
-    Values and multipliers have a place for each of these rows. A Jacobian has the entries of the
-    NLP's, and then a single 1 that the variables' rows share.
+    Values and multipliers have a place for each of these rows.
     """
 
     def __init__(self, nlp: Nlp) -> None:
@@ -49,14 +47,7 @@ class Program:
         self.upper = np.concatenate((nlp.row_upper, self.x_upper))
         self.equality = self.lower == self.upper
         self.counts = {"evaluations": 0, "derivative_evaluations": 0}
-
-        rows, each = structure.jacobian_rows, np.arange(self.variables)
-        self.entry_rows = np.concatenate((rows, self.constraints + each))
-        self.entry_columns = np.concatenate((structure.jacobian_columns, each))
-        self.entry_sources = np.minimum(np.arange(len(self.entry_rows)), len(rows))
-        self._transposed = _core.qp.SparseView(
-            self.variables, len(self.lower), self.entry_columns, self.entry_rows, self.entry_sources
-        )
+        self.rows = _core.qp.ProgramRows(structure, self.lower, self.upper)
         self._recent: dict[bytes, Point] = {}
 
     def clip(self, x: Floats) -> Floats:
@@ -71,18 +62,17 @@ class Program:
                 del self._recent[next(iter(self._recent))]
             self.counts["evaluations"] += 1
             objective, rows = self.nlp.values(x)
-            values = np.concatenate((rows, x))
-            total, worst = _core.qp.violation(values, self.lower, self.upper)
+            values, total, worst = self.rows.measure(np.ascontiguousarray(rows, float), x)
             if not math.isfinite(objective):
                 total = worst = math.inf
-            self._recent[key] = Point(x, objective, values, total, worst)
+            self._recent[key] = Point(x, objective, values, total, worst, _NOTHING, _NOTHING)
         return self._recent[key]
 
     def derivatives(self, x: Floats) -> tuple[Floats, Floats]:
         """The gradient and the Jacobian."""
         self.counts["derivative_evaluations"] += 1
         gradient, jacobian = self.nlp.derivatives(x)
-        return np.ascontiguousarray(gradient), np.concatenate((jacobian, _ONE))
+        return np.ascontiguousarray(gradient, float), np.ascontiguousarray(jacobian, float)
 
     def differentiate(self, point: Point) -> bool:
         """Give the point its derivatives, and say whether it can serve as an iterate."""
@@ -92,21 +82,6 @@ class Program:
             point.gradient, point.jacobian = self.derivatives(point.x)
         return largest(point.gradient) + largest(point.jacobian) < 1e100
 
-    def lagrangian_gradient(self, gradient: Floats, jacobian: Floats, duals: Floats) -> Floats:
-        """`gradient + J' duals`."""
-        return gradient + self._transposed.multiply(jacobian, duals)
-
     def excess(self, values: Floats) -> Floats:
         """By how much each row exceeds its upper bound or, if negative, misses its lower one."""
         return values - np.minimum(np.maximum(values, self.lower), self.upper)
-
-    def jacobian_rows(self, chosen: Bools) -> _core.qp.SparseView:
-        """The matrix of the chosen rows, to be multiplied with a point's Jacobian values."""
-        place, kept = np.cumsum(chosen) - 1, chosen[self.entry_rows]
-        return _core.qp.SparseView(
-            int(np.count_nonzero(chosen)),
-            self.variables,
-            place[self.entry_rows[kept]],
-            self.entry_columns[kept],
-            self.entry_sources[kept],
-        )

@@ -1,4 +1,4 @@
-// The sparse loops of an SQP iteration.
+// Products with a sparse matrix whose values are kept elsewhere.
 #pragma once
 
 #include <span>
@@ -31,12 +31,5 @@ class SparseView {
   std::vector<int> starts_;
   std::vector<Entry> entries_;
 };
-
-/// How far values lie outside their bounds. Both are infinite if a value is not finite.
-struct Violation {
-  double total = 0, largest = 0;
-};
-Violation violation(std::span<const double> values, std::span<const double> lower,
-                    std::span<const double> upper);
 
 }  // namespace dynopt::qp

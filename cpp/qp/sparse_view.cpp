@@ -1,8 +1,6 @@
-#include "qp/linearization.hpp"
+#include "qp/sparse_view.hpp"
 
 #include <algorithm>
-#include <cmath>
-#include <limits>
 #include <numeric>
 #include <stdexcept>
 
@@ -46,19 +44,6 @@ void SparseView::multiply(const double* values, const double* dense, Index count
       }
     }
   });
-}
-
-Violation violation(std::span<const double> values, std::span<const double> lower,
-                    std::span<const double> upper) {
-  constexpr double kInfinity = std::numeric_limits<double>::infinity();
-  Violation result;
-  for (std::size_t i = 0; i < values.size(); ++i) {
-    if (!std::isfinite(values[i])) return {kInfinity, kInfinity};
-    const double excess = std::max({values[i] - upper[i], lower[i] - values[i], 0.0});
-    result.total += excess;
-    result.largest = std::max(result.largest, excess);
-  }
-  return result;
 }
 
 }  // namespace dynopt::qp
