@@ -1,14 +1,10 @@
 """The almost block diagonal factorization beside SuperLU."""
 
 import ctypes
-import sys
-from pathlib import Path
 
 import numpy as np
 from common import best_time, table
 from scipy.sparse.linalg import splu
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from staged_systems import Staged
 
 CASES = [(2, 100), (2, 1000), (2, 10_000), (2, 100_000), (4, 1000), (8, 1000), (16, 200), (32, 50)]

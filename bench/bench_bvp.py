@@ -1,15 +1,10 @@
 """`solve_bvp` beside SciPy's, at equal error."""
 
-import sys
-from pathlib import Path
-
 import dynopt_cpp as dy
 import numpy as np
+from cash_problems import PROBLEMS
 from common import best_time, geometric_mean, table
 from scipy.integrate import solve_bvp
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from cash_problems import PROBLEMS
 
 
 def measure(name, problem):

@@ -1,16 +1,12 @@
 """Work against precision on stiff problems: our integrators, SUNDIALS through CasADi, and SciPy."""
 
-import sys
 from functools import partial
-from pathlib import Path
 
 import casadi
 import dynopt_cpp as dy
 import numpy as np
 import scipy.integrate
 from common import best_time, table
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from stiff_problems import PROBLEMS
 
 DIGITS = (5, 7)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 from dynopt_cpp import _core
+from dynopt_cpp.solvers.interface import Structure
 
 BORDER = -1
 
@@ -41,7 +42,7 @@ class System:
     def solver(self):
         jacobian, hessian = self.triplets()
         labels = self.variable_stage, self.constraint_stage, self.dependent, self.defining
-        return _core.kkt.Solver(*jacobian[:2], *hessian[:2], *labels)
+        return _core.kkt.Solver(Structure(*labels, *jacobian[:2], *hessian[:2]))
 
     def factor(self, solver):
         jacobian, hessian = self.triplets()
@@ -277,10 +278,10 @@ def test_values_that_are_not_finite_give_no_answer(part, value):
 
 
 def test_empty_and_unconstrained_systems():
-    empty = _core.kkt.Solver(*[[]] * 8)
+    empty = _core.kkt.Solver(Structure(*[[]] * 8))
     assert empty.factor([], [], [], []) == "correct"
     assert empty.solve([])[0] == "correct"
-    single = _core.kkt.Solver([], [], [0], [0], [BORDER], [], [0], [])
+    single = _core.kkt.Solver(Structure([BORDER], [], [0], [], [], [], [0], [0]))
     assert single.factor([-1.0], [], [0.0], []) == "wrong"
     assert single.factor([0.0], [], [0.0], []) == "singular"
     assert single.factor([1.0], [], [1.0], []) == "correct"

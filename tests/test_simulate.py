@@ -294,7 +294,7 @@ def test_bad_arguments(arguments, message):
 def test_bad_models_and_integrators():
     p, _, _ = lag()
     p.algebraic("z")
-    with pytest.raises(dy.ModelError, match="none determines z"):
+    with pytest.raises(dy.ModelError, match="no equation is left for z"):
         p.simulate({"u": 1})
     for make in (lambda: dy.Radau(0), lambda: dy.RK45(atol=-1), lambda: dy.BDF(max_order=7)):
         with pytest.raises(dy.ModelError):

@@ -1,4 +1,4 @@
-// The KKT solver alone, for tests.
+// The KKT solver alone, for sensitivities and tests.
 #include "linalg/kkt.hpp"
 
 #include <algorithm>
@@ -8,33 +8,15 @@
 namespace dynopt::bindings {
 namespace {
 
-std::vector<int> checked(const Ints& array, py::ssize_t size, int low, int high, const char* name) {
-  const auto values = view(array, size, name);
-  if (std::ranges::any_of(values, [&](int value) { return value < low || value >= high; })) {
-    throw py::value_error(std::string(name) + " has a value out of range");
-  }
-  return to_vector(array);
-}
-
-NlpStructure make_kkt_structure(const Ints& jacobian_rows, const Ints& jacobian_columns,
-                                const Ints& hessian_rows, const Ints& hessian_columns,
-                                const Ints& variable_stage, const Ints& constraint_stage,
-                                const Ints& dependent, const Ints& defining) {
-  const int n = static_cast<int>(variable_stage.size());
-  const int m = static_cast<int>(constraint_stage.size());
-  const auto flags = [](const std::vector<int>& values) {
-    return std::vector<std::uint8_t>(values.begin(), values.end());
+NlpStructure with_checked_stages(NlpStructure structure) {
+  const auto is_stray = [last = structure.variables + structure.constraints](int stage) {
+    return stage < kBorder || stage > last;
   };
-  return {n,
-          m,
-          checked(jacobian_rows, jacobian_rows.size(), 0, m, "jacobian_rows"),
-          checked(jacobian_columns, jacobian_rows.size(), 0, n, "jacobian_columns"),
-          checked(hessian_rows, hessian_rows.size(), 0, n, "hessian_rows"),
-          checked(hessian_columns, hessian_rows.size(), 0, n, "hessian_columns"),
-          checked(variable_stage, n, kBorder, n + m + 1, "variable_stage"),
-          checked(constraint_stage, m, kBorder, n + m + 1, "constraint_stage"),
-          flags(checked(dependent, n, 0, 2, "dependent")),
-          flags(checked(defining, m, 0, 2, "defining"))};
+  if (std::ranges::any_of(structure.variable_stage, is_stray) ||
+      std::ranges::any_of(structure.constraint_stage, is_stray)) {
+    throw py::value_error("a stage is out of range");
+  }
+  return structure;
 }
 
 const char* name_of(Inertia inertia) {
@@ -45,7 +27,8 @@ const char* name_of(Inertia inertia) {
 // Owns what KktSolver only borrows.
 class Solver {
  public:
-  explicit Solver(NlpStructure structure) : structure_(std::move(structure)), solver_(structure_) {}
+  explicit Solver(NlpStructure structure)
+      : structure_(with_checked_stages(std::move(structure))), solver_(structure_) {}
 
   const char* factor(const Doubles& hessian, const Doubles& jacobian, const Doubles& primal,
                      const Doubles& dual) {
@@ -79,13 +62,15 @@ class Solver {
 
 void bind_kkt(py::module_& module) {
   py::class_<Solver>(module, "Solver")
-      .def(py::init([](const Ints& jacobian_rows, const Ints& jacobian_columns,
-                       const Ints& hessian_rows, const Ints& hessian_columns,
-                       const Ints& variable_stage, const Ints& constraint_stage,
-                       const Ints& dependent, const Ints& defining) {
-        return std::make_unique<Solver>(
-            make_kkt_structure(jacobian_rows, jacobian_columns, hessian_rows, hessian_columns,
-                               variable_stage, constraint_stage, dependent, defining));
+      .def(py::init<NlpStructure>())
+      .def(py::init([](py::handle jacobian_rows, py::handle jacobian_columns,
+                       py::handle hessian_rows, py::handle hessian_columns,
+                       py::handle variable_stage, py::handle constraint_stage, py::handle dependent,
+                       py::handle defining) {
+        const py::object structure = py::type::of<NlpStructure>()(
+            variable_stage, constraint_stage, dependent, defining, jacobian_rows, jacobian_columns,
+            hessian_rows, hessian_columns);
+        return std::make_unique<Solver>(structure.cast<NlpStructure>());
       }))
       .def("factor", &Solver::factor)
       .def("solve", &Solver::solve)

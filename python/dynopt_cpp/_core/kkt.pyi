@@ -1,11 +1,15 @@
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, overload
 
 import numpy as np
+from dynopt_cpp._core.nlp import Structure
 from numpy.typing import ArrayLike, NDArray
 
 _Verdict: TypeAlias = Literal["correct", "wrong", "singular"]
 
 class Solver:
+    @overload
+    def __init__(self, structure: Structure, /) -> None: ...
+    @overload
     def __init__(
         self,
         jacobian_rows: ArrayLike,

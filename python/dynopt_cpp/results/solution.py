@@ -31,6 +31,16 @@ class Sensitivities(Protocol):
         """Of `curves.values`, `curves.mesh`, `fixed` and `boundaries`: one trajectory a column."""
 
 
+class PointwiseSensitivities(Protocol):
+    """The same derivatives, from a source that cannot afford whole trajectories of them."""
+
+    def objective(self, columns: Ints) -> Floats:
+        """As for `Sensitivities`."""
+
+    def pointwise(self, columns: Ints, nodes: Ints, t: Floats) -> Floats:
+        """Of the nodes at these times: by node, column and time."""
+
+
 @dataclass(eq=False, repr=False, kw_only=True)
 class Solution:
     """The values found, at any time, with the verdict on them.
@@ -50,6 +60,7 @@ class Solution:
     _times: Floats | None = None  # sol.t, if not the trajectory's own
     _model: Model | None = None
     _sensitivities: Sensitivities | None = None
+    _pointwise: PointwiseSensitivities | None = None  # in place of `_sensitivities`
     # Multipliers in natural units, for the minimized objective: the curves "costates", "bounds",
     # "path" and "equations", and the array "conditions". Any may be missing.
     _duals: Mapping[str, Any] = field(default_factory=dict)
@@ -128,16 +139,19 @@ class Solution:
         from dynopt_cpp.results.sensitivity import chain_rule
 
         model = self._need_model("give sensitivities")
-        if self._sensitivities is None:
+        source = self._pointwise or self._sensitivities
+        if source is None:
             raise ModelError(f"this solution has no sensitivities; its status is {self.status!r}")
         variable, part = model.find(constant, "sensitivity")
         entry = self._trajectory.entries[variable.name]
         if entry.kind in VARYING:
-            raise ModelError(f"{variable.name} varies with time; sensitivity takes a constant")
+            raise ModelError(
+                f"{variable.name} varies with time; sensitivity takes a constant or a parameter"
+            )
         columns = np.arange(entry.rows.start, entry.rows.stop)[part]
         shape = entry.shape if part == slice(None) else ()
         if of is None:
-            return _shaped(self._sensitivities.objective(columns), shape, np.zeros(()))
+            return _shaped(source.objective(columns), shape, np.zeros(()))
         if isinstance(of, str):
             named, components = model.find(of, "sensitivity")
             nodes = named.nodes[components].reshape(
@@ -148,11 +162,13 @@ class Solution:
         if t is None:
             t = self.t if (model.graph.kinds_of(nodes) & Kind.VARYING).any() else self.t[0]
         times = self._checked_times(t)
-        changes = self._sensitivities.trajectories(columns)
-        rates = [
-            chain_rule(model, self._trajectory, c, nodes.ravel(), times.ravel()) for c in changes
-        ]
-        return _shaped(np.stack(rates, axis=1), nodes.shape + shape, times)
+        asked = nodes.ravel(), times.ravel()
+        if self._pointwise is not None:
+            rates = self._pointwise.pointwise(columns, *asked)
+        elif self._sensitivities is not None:
+            changes = self._sensitivities.trajectories(columns)
+            rates = np.stack([chain_rule(model, self._trajectory, c, *asked) for c in changes], 1)
+        return _shaped(rates, nodes.shape + shape, times)
 
     def switches(self, u: Any) -> Floats:
         """The interior times at which a control jumps, or meets or leaves a bound."""

@@ -2,22 +2,21 @@
 
 import copy
 import time
-import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dynopt_cpp.arrays import Floats, Ints
-from dynopt_cpp.errors import ConvergenceWarning, ModelError
-from dynopt_cpp.model.statement import Group, Model
-from dynopt_cpp.results.evaluation import evaluate
+from dynopt_cpp.errors import ModelError
+from dynopt_cpp.model.statement import Model
 from dynopt_cpp.results.piecewise import Piecewise
 from dynopt_cpp.results.solution import Solution
 from dynopt_cpp.results.trajectory import Trajectory
 from dynopt_cpp.simulation.euler_horizon import EulerHorizon
 from dynopt_cpp.simulation.integrators import BackwardEuler
 from dynopt_cpp.simulation.ivp_request import checked_times
+from dynopt_cpp.simulation.reporting import announce, objective_of, with_open_controls
 from dynopt_cpp.simulation.scenario import Scenario
 from dynopt_cpp.simulation.starting import check_start
 
@@ -29,7 +28,6 @@ def simulate_backward_euler(
 ) -> Solution:
     """Solve all implicit Euler steps at once; see `Problem.simulate`."""
     began = time.perf_counter()
-    model = model.keep("unbounded controls", lambda: _without_control_bounds(model))
     scenario = Scenario(model, values, constants, 1e-11)
     span = tuple(scenario.boundaries[[0, -1]])
     times = None if t_eval is None else checked_times(t_eval, span)
@@ -40,14 +38,11 @@ def simulate_backward_euler(
         check_start(scenario, run.start, trajectory)
     steps = int(np.count_nonzero(np.diff(mesh)))
     status, message = run.failure or ("optimal", f"solved {steps} steps to t = {mesh[-1]:.12g}")
-    if run.failure:
-        warnings.warn(f"the simulation failed: {message}", ConvergenceWarning, stacklevel=4)
-    if scenario.guessed:
-        message += f"; the guess stood in for a value of {', '.join(scenario.guessed[:6])}"
+    shown, trajectory = with_open_controls(model, trajectory)
     return Solution(
         status=status,
-        message=message,
-        objective=np.nan if run.failure else _objective(model, trajectory),
+        message=announce(scenario, message, bool(run.failure), stacklevel=3),
+        objective=np.nan if run.failure else objective_of(shown, trajectory),
         iterations=sum(record.forcing > 0 for record in run.history),
         stats={
             "integrator": repr(method),
@@ -58,22 +53,9 @@ def simulate_backward_euler(
         },
         _trajectory=trajectory,
         _times=None if times is None else times[times <= mesh[-1]],
-        _model=model,
+        _model=shown,
         _sensitivities=None if run.failure else _Differences(scenario, method),
     )
-
-
-def _without_control_bounds(model: Model) -> Model:
-    """A simulation obeys any control, so its solution must not clip them."""
-    variables = [
-        replace(v, lower=v.lower - np.inf, upper=v.upper + np.inf) for v in model.controls.variables
-    ]
-    return replace(model, controls=Group(model.scope, variables))
-
-
-def _objective(model: Model, trajectory: Trajectory) -> float:
-    nodes = np.array([model.objective or 0])  # node 0 is the number zero
-    return model.sign * float(evaluate(model, trajectory, nodes, trajectory.boundaries[:1])[0, 0])
 
 
 @dataclass(frozen=True)
@@ -84,9 +66,11 @@ class _Differences:
     method: BackwardEuler
 
     def objective(self, columns: Ints) -> Floats:
-        model = self.scenario.model
+        def value(run: Trajectory) -> float:
+            return objective_of(*with_open_controls(self.scenario.model, run))
+
         runs = map(self._neighbours, columns.tolist())
-        return np.array([(_objective(model, b) - _objective(model, a)) / gap for a, b, gap in runs])
+        return np.array([(value(above) - value(below)) / gap for below, above, gap in runs])
 
     def trajectories(self, columns: Ints) -> list[Trajectory]:
         return [_quotient(*self._neighbours(column)) for column in columns.tolist()]

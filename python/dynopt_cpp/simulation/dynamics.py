@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from dynopt_cpp import _core
 from dynopt_cpp.arrays import Floats, Ints
+from dynopt_cpp.diagnosis.structure import check_equations
 from dynopt_cpp.errors import ModelError
 from dynopt_cpp.model.ops import ONE, ZERO, Graph, Op
 from dynopt_cpp.model.printing import describe
@@ -199,21 +200,8 @@ def _time_differences(model: Model, nodes: Ints) -> list[tuple[int, Sequence[int
 
 def _check_equations(model: Model, stage: int) -> None:
     equations = model.phases[stage].equations
-    states, algebraics = len(model.states), len(model.algebraics)
-    if len(equations) != states + algebraics:
-        where = f" in stage {stage + 1}" if len(model.phases) > 1 else ""
-        used = set(model.scope.symbols_in(equations.nodes).tolist())
-        deciding = zip(
-            [*model.rates, *model.algebraics.nodes],
-            model.states.labels + model.algebraics.labels,
-            strict=True,
-        )
-        lacking = ", ".join([label for node, label in deciding if node not in used][:5])
-        raise ModelError(
-            f"{states} states and {algebraics} algebraic variables need as many equations, but "
-            f"there are {len(equations)}{where}"
-            + (f"; none determines {lacking}" if lacking else "")
-        )
+    if len(equations) != len(model.states) + len(model.algebraics):
+        check_equations(model)
     for row in np.flatnonzero(model.graph.kinds_of(equations.nodes) & Kind.FUNCTIONAL)[:1]:
         raise ModelError(
             f"{equations.statements[row].cite(model.scope)} holds a point value or an integral, so "

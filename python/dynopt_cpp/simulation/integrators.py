@@ -11,10 +11,10 @@ from dynopt_cpp.errors import ModelError
 from dynopt_cpp.model.variables import MAX_SIZE, numbers, positive_number, whole_number
 from dynopt_cpp.simulation.ivp_request import LEAST_RTOL
 from dynopt_cpp.simulation.outcomes import METHODS
+from dynopt_cpp.solvers.forcing import forcing_rule
 
 # With atol=None, a variable is followed to `rtol` until it falls to this share of its size.
 _SHARE = 1e-3
-_FORCING_RULES = ("dembo-steihaug", "eisenstat-walker-1", "eisenstat-walker-2", "an-mo-liu")
 
 
 @dataclass(frozen=True)
@@ -79,9 +79,7 @@ class BackwardEuler:
 
     def __post_init__(self) -> None:
         whole_number(self.steps, "steps of dy.BackwardEuler", 1, MAX_SIZE)
-        if self.forcing not in _FORCING_RULES:
-            rules = ", ".join(map(repr, _FORCING_RULES))
-            raise ModelError(f"forcing must be one of {rules}, not {self.forcing!r}")
+        forcing_rule(self.forcing)
 
 
 def adaptive(integrator: Any) -> Adaptive:

@@ -1,21 +1,18 @@
 """Derivatives of a simulation, by integrating the forward sensitivity equations on demand."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from dynopt_cpp import _core
 from dynopt_cpp.arrays import Floats, Ints
 from dynopt_cpp.errors import ModelError
-from dynopt_cpp.model.expression import Expr, nodes_of
 from dynopt_cpp.model.freeze import rewrite, symbols_behind
 from dynopt_cpp.model.ops import ONE, ZERO
 from dynopt_cpp.model.scope import Functional, Kind
 from dynopt_cpp.model.statement import Model
 from dynopt_cpp.results.evaluation import evaluate, functional_values
 from dynopt_cpp.results.piecewise import Piecewise
-from dynopt_cpp.results.solution import Solution
 from dynopt_cpp.results.trajectory import Trajectory
 from dynopt_cpp.simulation.dynamics import Dynamics
 from dynopt_cpp.simulation.elimination import reduction
@@ -29,8 +26,12 @@ _MOVING = Kind.STATE | Kind.ALGEBRAIC | Kind.RATE
 
 
 @dataclass(frozen=True)
-class Setup:
-    """What it takes to differentiate a simulation. `model` is the one that its solution shows."""
+class Integrated:
+    """Sensitivities that are integrated when asked for, at the times asked for.
+
+    Whole trajectories of them would not fit in memory for a large model. `model` is the one that
+    the solution shows.
+    """
 
     scenario: Scenario
     model: Model
@@ -38,47 +39,21 @@ class Setup:
     integrator: Adaptive
     sizes: Floats
 
+    def objective(self, columns: Ints) -> Floats:
+        """Of the objective, in the user's sign: one value for each column."""
+        node = np.array([self.model.objective or ZERO])
+        rates = self.pointwise(columns, node, self.trajectory.curves.mesh[:1])
+        return self.model.sign * rates[0, :, 0]
 
-class Simulation(Solution):
-    """A solution whose derivatives are integrated when asked for, at the times asked for.
-
-    Whole trajectories of them would not fit in memory for a large model.
-    """
-
-    _setup: Setup | None = None
-
-    def sensitivity(self, constant: Any, of: Any = None, t: Any = None) -> Any:
-        """The derivative of the objective, or of `of` at `t`, by a constant or a parameter.
-
-        The axes are those of `of`, of `constant`, then of `t`, which defaults to `sol.t`.
-        """
-        if self._setup is None:
-            return super().sensitivity(constant, of, t)
-        model = self._setup.model
-
-        def declared(key: Any) -> Ints:
-            variable, part = model.find(key, "sensitivity")
-            return variable.nodes[part].reshape(variable.shape if part == slice(None) else ())
-
-        symbols = declared(constant)
-        if (model.graph.kinds_of(symbols) & Kind.VARYING).any():
-            raise ModelError(
-                f"{constant} varies with time; sensitivity takes a constant or a parameter"
-            )
-        if of is None:
-            of, t = model.sign * Expr(model.scope, model.objective or ZERO), None
-        nodes = declared(of) if isinstance(of, str) else nodes_of(model.scope, of)
-        varies = (model.graph.kinds_of(nodes) & Kind.VARYING).any()
-        times = self._checked_times((self.t if varies else self.mesh[0]) if t is None else t)
-        columns = np.flatnonzero(np.isin(model.fixed, symbols))
-        rates = _Derivative(self._setup, nodes.ravel(), times.ravel(), columns).result()
-        return rates.reshape(nodes.shape + symbols.shape + times.shape)[()]
+    def pointwise(self, columns: Ints, nodes: Ints, t: Floats) -> Floats:
+        """The derivatives, by node, column and time."""
+        return _Derivative(self, nodes, t, columns).result()
 
 
 class _Derivative:
     """One integration that puts out only the variables, and the times, that some nodes need."""
 
-    def __init__(self, source: Setup, nodes: Ints, t: Floats, columns: Ints) -> None:
+    def __init__(self, source: Integrated, nodes: Ints, t: Floats, columns: Ints) -> None:
         self.source, self.model, self.scenario = source, source.model, source.scenario
         model, scope = self.model, self.model.scope
         self.t, self.columns, self.reduction = t, columns, reduction(self.scenario.model)

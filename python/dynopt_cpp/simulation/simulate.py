@@ -1,28 +1,25 @@
 """`Problem.simulate`."""
 
 import time
-import warnings
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dynopt_cpp.arrays import Floats
-from dynopt_cpp.errors import ConvergenceWarning, ModelError
-from dynopt_cpp.model.scope import Kind
-from dynopt_cpp.model.statement import Group, Model
-from dynopt_cpp.results.evaluation import evaluate
+from dynopt_cpp.diagnosis.structure import check_equations
+from dynopt_cpp.errors import ModelError
+from dynopt_cpp.model.statement import Model
 from dynopt_cpp.results.solution import Solution
-from dynopt_cpp.results.trajectory import Trajectory
 from dynopt_cpp.simulation.dynamics import Dynamics
 from dynopt_cpp.simulation.integrators import Adaptive, BackwardEuler, adaptive
 from dynopt_cpp.simulation.ivp_request import checked_times
 from dynopt_cpp.simulation.marching import Integration, Leg, march
 from dynopt_cpp.simulation.outcomes import Status
 from dynopt_cpp.simulation.replay import stage_integrands
+from dynopt_cpp.simulation.reporting import announce, objective_of, with_open_controls
 from dynopt_cpp.simulation.scenario import Scenario
-from dynopt_cpp.simulation.sensitivities import Setup, Simulation
+from dynopt_cpp.simulation.sensitivities import Integrated
 from dynopt_cpp.simulation.starting import check_start, starting_values
 
 _LEAST_STEPS = 20  # so that sol.t draws a smooth curve
@@ -37,6 +34,7 @@ _STATUSES = {
 def simulate(model: Model, values: Any, integrator: Any, constants: Any, t_eval: Any) -> Solution:
     """Integrate a model from its initial values; see `Problem.simulate`."""
     began = time.perf_counter()
+    check_equations(model)
     if isinstance(integrator, BackwardEuler):
         from dynopt_cpp.simulation.backward_euler import simulate_backward_euler
 
@@ -53,20 +51,16 @@ def simulate(model: Model, values: Any, integrator: Any, constants: Any, t_eval:
         raise ModelError(result.message)
     if reached > span[0]:
         check_start(scenario, start, result.trajectory)
-    shown, trajectory = _with_open_controls(model, result.trajectory)
+    shown, trajectory = with_open_controls(model, result.trajectory)
 
-    message, objective, setup = result.message, np.nan, None
+    message, objective, sensitivities = result.message, np.nan, None
     if result.status == Status.DONE:
         message = f"integrated to t = {reached:.12g} in {result.counts['steps']} steps"
-        objective = _objective(shown, trajectory, result.integrals)
-        setup = Setup(scenario, shown, trajectory, integrator, sizes)
-    else:
-        warnings.warn(f"the simulation failed: {message}", ConvergenceWarning, stacklevel=3)
-    if scenario.guessed:
-        message += f"; the guess stood in for a value of {', '.join(scenario.guessed[:6])}"
-    solution = Simulation(
+        objective = objective_of(shown, trajectory, result.integrals)
+        sensitivities = Integrated(scenario, shown, trajectory, integrator, sizes)
+    return Solution(
         status=_STATUSES.get(result.status, "stalled"),
-        message=message,
+        message=announce(scenario, message, result.status != Status.DONE, stacklevel=2),
         objective=objective,
         stats={
             "integrator": repr(integrator),
@@ -76,9 +70,8 @@ def simulate(model: Model, values: Any, integrator: Any, constants: Any, t_eval:
         _trajectory=trajectory,
         _times=None if times is None else times[times <= reached],
         _model=shown,
+        _pointwise=sensitivities,
     )
-    solution._setup = setup
-    return solution
 
 
 def _leg(scenario: Scenario, stage: int) -> Leg:
@@ -120,30 +113,3 @@ def _integrate(
             break
         result, sizes = again, smaller
     return result, sizes
-
-
-def _with_open_controls(model: Model, trajectory: Trajectory) -> tuple[Model, Trajectory]:
-    """A simulation obeys controls beyond their bounds, so its solution must not clip them."""
-    controls, curves = model.controls, trajectory.curves
-    values = curves.values[len(curves.values) - len(controls) :]
-    if (values >= controls.lower[:, None, None]).all() and (
-        values <= controls.upper[:, None, None]
-    ).all():
-        return model, trajectory
-    opened = [
-        replace(v, lower=np.full_like(v.lower, -np.inf), upper=np.full_like(v.upper, np.inf))
-        for v in controls.variables
-    ]
-    model = replace(model, controls=Group(model.scope, opened))
-    return model, Trajectory.of(model, curves, *np.split(trajectory.fixed, [len(model.parameters)]))
-
-
-def _objective(model: Model, trajectory: Trajectory, quadratures: Floats) -> float:
-    if model.objective is None:
-        return 0.0
-    graph, integrals = model.graph, model.integrals
-    found = np.flatnonzero(graph.kinds_of(integrals.expressions) & Kind.FUNCTIONAL == 0)
-    node = graph.substitute(
-        [model.objective], integrals.symbols[found], graph.constants(quadratures[found])
-    )
-    return model.sign * float(evaluate(model, trajectory, node, trajectory.curves.mesh[:1]).item())

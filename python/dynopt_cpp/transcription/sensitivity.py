@@ -172,7 +172,7 @@ class KktSensitivities:
         *jacobian_pattern, slopes = (part[jacobian[1] < n] for part in jacobian)
         *hessian_pattern, curvatures = (part[hessian[0] < n] for part in hessian)
         stages = (s.variable_stage[:n], s.constraint_stage, s.dependent[:n], s.defining)
-        solver = _core.kkt.Solver(*jacobian_pattern, *hessian_pattern, *stages)
+        solver = _core.kkt.Solver(_core.nlp.Structure(*stages, *jacobian_pattern, *hessian_pattern))
 
         natural = scaled.natural(self.x)
         room = np.minimum(natural - program.lower, program.upper - natural) / scaled.variables
