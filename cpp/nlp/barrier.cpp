@@ -71,35 +71,28 @@ BarrierForm::BarrierForm(Nlp& program)
     : nlp(program), variables(program.structure.variables), rows(program.structure.constraints) {}
 
 void BarrierForm::refresh() {
-  lower = nlp.lower;
-  upper = nlp.upper;
-  targets_ = nlp.row_lower;
   slack_rows.clear();
   for (int r = 0; r < rows; ++r) {
-    if (nlp.row_lower[r] == nlp.row_upper[r]) continue;
-    slack_rows.push_back(r);
-    targets_[r] = 0;
-    lower.push_back(nlp.row_lower[r]);
-    upper.push_back(nlp.row_upper[r]);
+    if (nlp.row_lower[r] != nlp.row_upper[r]) slack_rows.push_back(r);
   }
-  size = static_cast<int>(lower.size());
-  scratch_.resize(size);
+  size = variables + static_cast<int>(slack_rows.size());
   for (auto* list : {&fixed, &bound_index}) list->clear();
-  for (auto* list : {&bound_sign, &bound_value, &bound_damping}) list->clear();
+  for (auto* list : {&bound_sign, &bound_damping}) list->clear();
+  bound_value.clear();
   for (int i = 0; i < size; ++i) {
-    if (lower[i] == upper[i]) {
+    if (lower(i) == upper(i)) {
       fixed.push_back(i);
       continue;
     }
-    const bool one_sided = lower[i] <= -kOpen || upper[i] >= kOpen;
-    for (const double sign : {1.0, -1.0}) {
-      double& bound = sign > 0 ? lower[i] : upper[i];
+    const bool one_sided = lower(i) <= -kOpen || upper(i) >= kOpen;
+    for (const float sign : {1.0F, -1.0F}) {
+      const double bound = sign > 0 ? lower(i) : upper(i);
       if (std::abs(bound) >= kOpen) continue;
       // A variable's bound at zero often guards a root or a logarithm, so it stays exact.
-      bound -= sign * kRelaxation * (i < variables ? std::min(1.0, std::abs(bound)) : 1.0);
+      const double give = kRelaxation * (i < variables ? std::min(1.0, std::abs(bound)) : 1.0);
       bound_index.push_back(i);
       bound_sign.push_back(sign);
-      bound_value.push_back(bound);
+      bound_value.push_back(bound - sign * give);
       bound_damping.push_back(one_sided ? kDamping : 0);
     }
   }
@@ -130,8 +123,8 @@ void BarrierForm::resize(Direction& direction) const {
 
 void BarrierForm::push_inside(Vector& w, int first, double margin) const {
   for (int i = first; i < size; ++i) {
-    const double room = margin * std::min(1.0, upper[i] - lower[i]);
-    w[i] = std::min(std::max(w[i], lower[i] + room), upper[i] - room);
+    const double room = margin * std::min(1.0, upper(i) - lower(i));
+    w[i] = std::min(std::max(w[i], lower(i) + room), upper(i) - room);
   }
 }
 
@@ -143,7 +136,9 @@ void BarrierForm::reset_slacks(Point& point) const {
 
 void BarrierForm::evaluate(Point& point) const {
   point.objective = nlp.values(std::span(point.w).first(variables), point.residuals);
-  for (int r = 0; r < rows; ++r) point.residuals[r] -= targets_[r];
+  for (int r = 0; r < rows; ++r) {
+    point.residuals[r] -= nlp.row_lower[r] == nlp.row_upper[r] ? nlp.row_lower[r] : 0;
+  }
   for (int i = variables; const int r : slack_rows) point.residuals[r] -= point.w[i++];
   point.violation = sum_of_magnitudes(point.residuals);
   double damping = 0;
@@ -185,23 +180,23 @@ void BarrierForm::update_lagrangian(Iterate& iterate, double weight) const {
   for (int i = variables; const int r : slack_rows) total[i++] = -iterate.y[r];
 }
 
-Errors BarrierForm::errors(const Iterate& iterate) {
+Errors BarrierForm::errors(const Iterate& iterate, Vector& scratch) const {
   Errors found;
-  scratch_ = iterate.lagrangian;
+  scratch = iterate.lagrangian;
   double total = 0;
   double least = HUGE_VAL;
   for (int k = 0; k < bounds(); ++k) {
-    scratch_[bound_index[k]] -= bound_sign[k] * iterate.z[k];
+    scratch[bound_index[k]] -= bound_sign[k] * iterate.z[k];
     const double product = iterate.z[k] * iterate.distances[k];
     found.complementarity = std::max(found.complementarity, product);
     least = std::min(least, product);
     total += product;
   }
-  for (const int i : fixed) scratch_[i] = 0;
+  for (const int i : fixed) scratch[i] = 0;
   // Large multipliers leave large rounding errors (Waechter and Biegler, equation 5).
   const double mean =
       (sum_of_magnitudes(iterate.y) + sum_of_magnitudes(iterate.z)) / std::max(1, rows + bounds());
-  found.dual = largest_magnitude(scratch_) / std::clamp(mean / 100, 1.0, kLargestDualScale);
+  found.dual = largest_magnitude(scratch) / std::clamp(mean / 100, 1.0, kLargestDualScale);
   found.primal = largest_magnitude(iterate.residuals);
   found.least_complementarity = least;
   found.mean_complementarity = total / std::max(1, bounds());

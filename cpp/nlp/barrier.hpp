@@ -67,26 +67,29 @@ class BarrierForm {
   /// Derivatives for the objective `weight f`. False if any is not finite.
   bool differentiate(Iterate& iterate, double weight) const;
   void update_lagrangian(Iterate& iterate, double weight) const;
-  [[nodiscard]] Errors errors(const Iterate& iterate);
+  [[nodiscard]] Errors errors(const Iterate& iterate, Vector& scratch) const;
   /// Keeps each z within a wide factor of its central value (Waechter and Biegler, equation 16).
   void take_dual_step(Iterate& iterate, const Direction& along, double step, double mu) const;
 
+  [[nodiscard]] double lower(int i) const {
+    return i < variables ? nlp.lower[i] : nlp.row_lower[slack_rows[i - variables]];
+  }
+  [[nodiscard]] double upper(int i) const {
+    return i < variables ? nlp.upper[i] : nlp.row_upper[slack_rows[i - variables]];
+  }
   [[nodiscard]] int bounds() const { return static_cast<int>(bound_index.size()); }
 
   /// With one bound only, the barrier has a slight linear term so that it cannot push a variable
   /// away for ever (Waechter and Biegler, section 3.7).
-  static constexpr double kDamping = 1e-5;
+  static constexpr float kDamping = 1e-5F;
 
   Nlp& nlp;
   const int variables, rows;
   int size = 0;  // of w
   std::vector<int> slack_rows, fixed;
-  Vector lower, upper;  // of w
   std::vector<int> bound_index;
-  Vector bound_sign, bound_value, bound_damping;  // distance = sign (w[index] - value)
-
- private:
-  Vector targets_, scratch_;
+  Vector bound_value;  // distance = sign (w[index] - value)
+  std::vector<float> bound_sign, bound_damping;
 };
 
 double largest_magnitude(std::span<const double> values);

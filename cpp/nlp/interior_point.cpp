@@ -55,7 +55,7 @@ InteriorPointResult InteriorPoint::abandon() {
 }
 
 std::optional<Status> InteriorPoint::iterate() {
-  const Errors errors = form_.errors(at_);
+  const Errors errors = form_.errors(at_, trial_.w);
   const std::optional<Status> limit = record(errors);
   if (const std::optional<Status> status = verdict(errors)) {
     if (*status != Status::kOptimal || limit || !leave_saddle())
@@ -91,7 +91,7 @@ bool InteriorPoint::start_warm(std::span<const double> multipliers) {
     const double force = form_.bound_sign[k] * at_.lagrangian[form_.bound_index[k]];
     at_.z[k] = force > at_.distances[k] ? force : 0;
   }
-  const Errors errors = form_.errors(at_);
+  const Errors errors = form_.errors(at_, trial_.w);
   const double distance = std::max(errors.primal, 1e-2 * errors.dual);
   run_.mu = std::max(std::min(std::pow(distance, 1.5), 3e-4), final_barrier());
   run_.warm = true;
@@ -109,7 +109,7 @@ bool InteriorPoint::centre() {
     const double centred = gap > 0 ? 2 * run_.mu / (std::sqrt(gap * gap + 4 * run_.mu) + gap)
                                    : 0.1 * std::sqrt(run_.mu);
     const double lack =
-        std::min(centred, 0.1 * (form_.upper[i] - form_.lower[i])) - at_.distances[k];
+        std::min(centred, 0.1 * (form_.upper(i) - form_.lower(i))) - at_.distances[k];
     if (lack <= 0) continue;
     at_.w[i] += form_.bound_sign[k] * lack;
     moved = true;

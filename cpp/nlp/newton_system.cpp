@@ -22,9 +22,7 @@ void NewtonSystem::reset() {
   shift_ = last_shift_ = 0;
   rank_repair_ = shifted_in_a_row_ = 0;
   inverse_distances_.resize(form_.bounds());
-  barrier_terms_.resize(form_.size);
-  forces_.resize(form_.size);
-  primal_.resize(form_.variables);
+  primal_.resize(form_.size);
   dual_.resize(form_.rows);
   solution_.resize(form_.variables + form_.rows);
   slack_entries_.clear();
@@ -37,32 +35,31 @@ void NewtonSystem::reset() {
   }
 }
 
-void NewtonSystem::set_barrier_terms(const Iterate& at) {
+void NewtonSystem::invert_distances(const Iterate& at) {
   const int bounds = form_.bounds();
   vectorized([&] {
     for (int k = 0; k < bounds; ++k) inverse_distances_[k] = 1 / at.distances[k];
   });
-  std::ranges::fill(barrier_terms_, 0.0);
-  for (int k = 0; k < bounds; ++k)
-    barrier_terms_[form_.bound_index[k]] += at.z[k] * inverse_distances_[k];
-  for (const int i : form_.fixed) barrier_terms_[i] = kRigid;
 }
 
 Inertia NewtonSystem::try_factor(const Iterate& at, bool same_derivatives) {
-  for (int i = 0; i < form_.variables; ++i) primal_[i] = barrier_terms_[i] + shift_;
+  std::ranges::fill(primal_, shift_);
+  for (int k = 0; k < form_.bounds(); ++k)
+    primal_[form_.bound_index[k]] += at.z[k] * inverse_distances_[k];
+  for (const int i : form_.fixed) primal_[i] = kRigid;
   std::ranges::fill(dual_, softness_);
   for (int r = 0; rank_repair_ > 0 && r < form_.rows; ++r) {
     if (rank_repair_ > 1 || form_.nlp.structure.defining[r] == 0) dual_[r] += kRankSoftness;
   }
   for (int i = form_.variables; const int r : form_.slack_rows) {
-    dual_[r] = softness_ + 1 / std::max(barrier_terms_[i++] + shift_, 1e-30);
+    dual_[r] = softness_ + 1 / std::max(primal_[i++], 1e-30);
   }
-  const KktValues values{at.hessian, at.jacobian, primal_, dual_};
+  const KktValues values{at.hessian, at.jacobian, std::span(primal_).first(form_.variables), dual_};
   return same_derivatives ? kkt_.refactor(values) : kkt_.factor(values);
 }
 
 bool NewtonSystem::factor(const Iterate& at, double least_shift, double softness) {
-  set_barrier_terms(at);
+  invert_distances(at);
   softness_ = softness;
   rank_repair_ = std::min(rank_repair_, 1);
   shift_ = least_shift;
@@ -90,30 +87,30 @@ bool NewtonSystem::correct(const Iterate& at, Inertia verdict) {
 }
 
 bool NewtonSystem::is_convex(const Iterate& at, double shift) {
-  set_barrier_terms(at);
+  invert_distances(at);
   softness_ = 0;
   shift_ = shift;
   return try_factor(at, false) != Inertia::kWrong;
 }
 
 void NewtonSystem::form_right_side(const Iterate& at, std::span<const double> residuals,
-                                   std::span<const double> targets) {
+                                   std::span<const double> targets, Vector& forces) {
   const int n = form_.variables;
-  for (int i = 0; i < form_.size; ++i) forces_[i] = -at.lagrangian[i];
+  for (int i = 0; i < form_.size; ++i) forces[i] = -at.lagrangian[i];
   for (int k = 0; k < form_.bounds(); ++k) {
-    forces_[form_.bound_index[k]] +=
+    forces[form_.bound_index[k]] +=
         form_.bound_sign[k] * targets[k] * (inverse_distances_[k] - form_.bound_damping[k]);
   }
-  std::copy_n(forces_.begin(), n, solution_.begin());
+  std::copy_n(forces.begin(), n, solution_.begin());
   for (int r = 0; r < form_.rows; ++r) solution_[n + r] = -residuals[r];
   for (int i = n; const int r : form_.slack_rows)
-    solution_[n + r] += forces_[i++] * (dual_[r] - softness_);
+    solution_[n + r] += forces[i++] * (dual_[r] - softness_);
 }
 
 bool NewtonSystem::solve(const Iterate& at, std::span<const double> residuals,
                          std::span<const double> targets, bool checked, Direction& direction) {
   for (int attempt = 0; attempt < 10; ++attempt) {
-    form_right_side(at, residuals, targets);
+    form_right_side(at, residuals, targets, direction.w);
     Inertia verdict = Inertia::kCorrect;
     if (checked) {
       verdict = kkt_.solve(solution_);
@@ -137,13 +134,14 @@ void NewtonSystem::recover(const Iterate& at, std::span<const double> residuals,
   for (const int i : form_.fixed) direction.w[i] = 0;
 
   // A slack's step follows from its row or from its multiplier; take whichever divides least.
+  // Its place in the direction still holds the force on it.
   const NlpStructure& s = form_.nlp.structure;
   for (const int r : form_.slack_rows) row_steps_[r] = residuals[r] - softness_ * direction.y[r];
   for (const int k : slack_entries_)
     row_steps_[s.jacobian_rows[k]] += at.jacobian[k] * direction.w[s.jacobian_columns[k]];
   for (int i = n; const int r : form_.slack_rows) {
     const double give = dual_[r] - softness_;
-    direction.w[i] = give < 1 ? (forces_[i] + direction.y[r]) * give : row_steps_[r];
+    direction.w[i] = give < 1 ? (direction.w[i] + direction.y[r]) * give : row_steps_[r];
     ++i;
   }
 

@@ -30,17 +30,17 @@ class NewtonSystem {
   KktSolver& solver() { return kkt_; }
 
  private:
-  void set_barrier_terms(const Iterate& at);
+  void invert_distances(const Iterate& at);
   Inertia try_factor(const Iterate& at, bool same_derivatives);
   bool correct(const Iterate& at, Inertia verdict);
   void form_right_side(const Iterate& at, std::span<const double> residuals,
-                       std::span<const double> targets);
+                       std::span<const double> targets, Vector& forces);
   void recover(const Iterate& at, std::span<const double> residuals,
                std::span<const double> targets, Direction& direction);
 
   const BarrierForm& form_;
   KktSolver kkt_;
-  Vector inverse_distances_, barrier_terms_, primal_, dual_, forces_, solution_, row_steps_;
+  Vector inverse_distances_, primal_, dual_, solution_, row_steps_;
   std::vector<int> slack_entries_;  // of the Jacobian, those in rows with a slack
   double shift_ = 0, last_shift_ = 0, softness_ = 0;
   int shifted_in_a_row_ = 0;

@@ -116,7 +116,8 @@ class FixedMesh:
                 program, origin._duals, guess.source.boundaries, guess.parameters
             )
             if rows is not None:
-                start = start._replace(multipliers=rows * scaled.objective / scaled.rows)
+                rows *= scaled.objective / scaled.rows
+                start = start._replace(multipliers=rows)
         unit = program.model.sign / scaled.objective
         if scaled.finite:
             limits = self.run.limits(

@@ -120,13 +120,13 @@ class Collocated:
 
     def _assembled(self, blocks: list[_Block]) -> _core.collocation.Assembly:
         layout, given = self.layout, len(self.constants) + len(self.data)
-        row_stages, defining, self.row_lower, self.row_upper = (
+        row_stages, defining, row_lower, row_upper = (
             np.concatenate(p) for p in zip(*self._labels, strict=True)
         )
         del self._labels
         if (regime := self.horizon.regime) is not None:
             for k, own in enumerate(self.phase_rows):
-                hold_path(layout, regime, k, own.path, self.row_lower, self.row_upper)
+                hold_path(layout, regime, k, own.path, row_lower, row_upper)
         more = np.zeros(given if self.extended else 0, int)
         stages, dependent = (
             np.append(layout.stages, more + BORDER),
@@ -137,7 +137,9 @@ class Collocated:
         for kernel, places, unknowns, rows in blocks:
             split = places.shape[1] if self.extended else unknowns
             uses.append((kernel, places[:, :split], places[:, split:] - shift, rows))
-        return _core.collocation.Assembly(labels, uses, given + layout.unknowns - shift)
+        nlp = _core.collocation.Assembly(labels, uses, given + layout.unknowns - shift)
+        nlp.row_lower, nlp.row_upper = row_lower, row_upper  # zeros and infinities
+        return nlp
 
     def set_constants(self, constants: Floats) -> None:
         """Give the constants their values, and find the unknowns' bounds in natural units."""
@@ -151,7 +153,7 @@ class Collocated:
         lifted = np.full(len(lifting(model).lifted), np.inf)
         self.lower = np.append(joined(model, "lower"), -lifted)[layout.kinds]
         self.upper = np.append(joined(model, "upper"), lifted)[layout.kinds]
-        # A bound on a value that a condition fixes adds nothing, and may leave no interior.
+        # A bound on a value that a condition fixes has been checked, and may leave no interior.
         for stated, places in (
             (model.initial, layout.table[0, columns.start]),
             (model.final, layout.table[-1, columns.end]),
@@ -159,10 +161,7 @@ class Collocated:
             known = (stated >= 0) & (
                 model.graph.kinds_of(np.maximum(stated, 0)) & Kind.PARAMETER == 0
             )
-            values = model.evaluate_fixed(stated[known], self.horizon.parameters, constants)
-            places = places[known]
-            places = places[(values >= self.lower[places]) & (values <= self.upper[places])]
-            self.lower[places], self.upper[places] = -np.inf, np.inf
+            self.lower[places[known]], self.upper[places[known]] = -np.inf, np.inf
         if self.horizon.regime is not None:
             hold_bounds(layout, self.horizon.regime, self.lower, self.upper)
         backward, forward = layout.motion.room
@@ -310,6 +309,7 @@ class Collocated:
 def _refuse_excess(entries: int) -> None:
     if entries > _MOST_ENTRIES:
         raise ModelError(
-            f"on this mesh the derivatives have {entries:.2g} entries, and the limit is {_MOST_ENTRIES:.0e}; "
-            "use fewer elements or points, dy.Collocation() to place them where needed, or dy.SingleShooting"
+            f"on this mesh the derivatives have {entries:.2g} entries, and the limit is "
+            f"{_MOST_ENTRIES:.0e}; use fewer elements or points, dy.Collocation() to place them "
+            "where needed, or dy.SingleShooting"
         )

@@ -42,7 +42,6 @@ class Scaled:
         nlp.lower, nlp.upper = (
             (side - self.offsets) / self.variables for side in (program.lower, program.upper)
         )
-        nlp.row_lower, nlp.row_upper = program.row_lower, program.row_upper  # zeros and infinities
 
 
 def scale(program: Collocated, guess: Guess, sizes: Floats) -> Scaled:

@@ -179,7 +179,7 @@ class KktSensitivities:
         primal = np.abs(self.bound_multipliers) / np.maximum(room, _TOUCHING)
         primal[program.lower == program.upper] = 1e20
         give = np.maximum(np.abs(rows), _TOUCHING) / np.maximum(np.abs(self.multipliers), _TOUCHING)
-        dual = np.where(program.row_lower == program.row_upper, 0.0, give)
+        dual = np.where(program.nlp.row_lower == program.nlp.row_upper, 0.0, give)
         for shift, softness in _REGULARIZATIONS:
             if solver.factor(curvatures, slopes, primal + shift, dual + softness) == "correct":
                 return solver
