@@ -13,7 +13,7 @@ from dynopt_cpp.model.ops import ZERO, Op
 from dynopt_cpp.model.scope import Kind
 from dynopt_cpp.model.statement import SIDE, Group, Model
 from dynopt_cpp.model.variables import Guess, Variable
-from dynopt_cpp.shooting.limits import Shape, known_at_start, limits_of, ramps
+from dynopt_cpp.shooting.limits import Limits, Shape, known_at_start, limits_of, ramps
 from dynopt_cpp.simulation.dynamics import Dynamics
 from dynopt_cpp.simulation.elimination import Reduction, reduction
 from dynopt_cpp.transcription.element import Kernel
@@ -37,11 +37,11 @@ class Formulation:
     parameters (see `Dynamics`), the `watched` variables, its share of the piece, and a weight.
     The model that is integrated, `inner`, has the lifted symbols as further parameters, and of the
     states and algebraic variables only those that `solved` lists. The terms are the objective,
-    the conditions that `kept` lists, a row for each lifted symbol, and the integral of the
-    violations if `violation_sizes` gives each limit a size for that.
+    the conditions that `kept` lists, a row for each lifted symbol, and perhaps the integral of
+    the violations.
     """
 
-    def __init__(self, model: Model, violation_sizes: Floats | None) -> None:
+    def __init__(self, model: Model, integrates_violation: bool) -> None:
         self.model, self.graph, self.lifting = model, model.graph, lifting(model)
         self.reduction = _worthwhile_reduction(model)
         self.inner = _with_parameters(self.reduction.model, self.lifting.lifted)
@@ -52,9 +52,14 @@ class Formulation:
             len(self.inner.fixed) + k for k in range(4)
         )
         self.kept = _undecided_conditions(model)
-        self.integrates_violation = violation_sizes is not None
+        self.integrates_violation = integrates_violation
         self.term_rows = len(self.kept) + len(self.lifting.lifted) + self.integrates_violation
-        self.integrands = [self._integrands(k, violation_sizes) for k in range(len(model.phases))]
+        self.integrands = [
+            self.plain(
+                np.where(np.isin(model.integrals.where, (-1, k)), model.integrals.expressions, ZERO)
+            )
+            for k in range(len(model.phases))
+        ]
         self.quadratures = len(self.integrands[0])
 
         stated = [model.points.expressions, *(limits.nodes for limits in limits_of(model))]
@@ -85,21 +90,6 @@ class Formulation:
         nodes = np.concatenate([self._stated, *(self.integrands if sums else ())])
         watched = np.flatnonzero(np.isin(symbols, model.scope.symbols_in(nodes)))
         return watched, symbols[watched]
-
-    def _integrands(self, stage: int, violation_sizes: Floats | None) -> Ints:
-        graph, integrals = self.graph, self.model.integrals
-        nodes = np.where(np.isin(integrals.where, (-1, stage)), integrals.expressions, ZERO)
-        if violation_sizes is None:
-            return self.plain(nodes)
-        # Vassiliadis, Sargent and Pantelides (1994); step 2 of Tousain et al. (1998).
-        limits, squares = limits_of(self.model)[stage], []
-        for side, op in ((limits.lower, Op.MINIMUM), (limits.upper, Op.MAXIMUM)):
-            chosen = np.isfinite(side) & (limits.shapes != Shape.SINGLE)
-            gaps = graph.map(Op.SUBTRACT, limits.nodes[chosen], graph.constants(side[chosen]))
-            sizes = graph.constants(violation_sizes[limits.labels[chosen]])
-            excess = graph.map(Op.DIVIDE, combine(graph, op, gaps, ZERO), sizes)
-            squares.append(graph.map(Op.MULTIPLY, excess, excess))
-        return self.plain(np.r_[nodes, graph.row_sums(np.concatenate(squares)[None])])
 
     def _moving_parameters(self) -> tuple[Bools, Ints]:
         """Which of a piece's parameters follow the unknowns, and those of them that it integrates."""
@@ -142,6 +132,18 @@ class Kernels:
             rows = self._at_sample(nodes)
             self._samplings[key] = self._compile(ZERO, rows, self.template, self._is_variable)
         return self._samplings[key]
+
+    def violation(self, limits: Limits, sizes: Floats) -> Compiled:
+        """A sample's weighted squares of the violations (step 2 of Tousain et al. 1998)."""
+        graph, squares = self.graph, []
+        for side, op in ((limits.lower, Op.MINIMUM), (limits.upper, Op.MAXIMUM)):
+            chosen = np.isfinite(side) & (limits.shapes != Shape.SINGLE)
+            gaps = graph.map(Op.SUBTRACT, limits.nodes[chosen], graph.constants(side[chosen]))
+            own = graph.constants(sizes[limits.labels[chosen]])
+            excess = graph.map(Op.DIVIDE, combine(graph, op, gaps, ZERO), own)
+            squares.append(graph.map(Op.MULTIPLY, excess, excess))
+        total = graph.row_sums(np.concatenate(squares)[None])
+        return self.sampling(combine(graph, Op.MULTIPLY, total, self._weight))
 
     @cached_property
     def terms(self) -> tuple[Compiled, Ints, Ints]:
@@ -208,11 +210,11 @@ class Kernels:
             self._compile(ZERO, [graph.unary(Op.NEGATE, start)], symbols, is_variable),
         )
 
-    def _rows(self, terms: Ints, violation: int = ZERO) -> Ints:
+    def _rows(self, terms: Ints) -> Ints:
         """From the terms of the lifting to our rows."""
         formulation = self.formulation
         lifted = terms[1 + len(self.model.conditions) :]
-        rows = np.r_[terms[1 + formulation.kept], lifted, violation]
+        rows = np.r_[terms[1 + formulation.kept], lifted, ZERO]
         return rows[: formulation.term_rows].astype(np.int32)
 
     def _weighted(self, integrals: Ints, symbols: Ints, is_variable: Bools) -> Compiled:
@@ -221,7 +223,7 @@ class Kernels:
         shares = graph.map(Op.MULTIPLY, plan.weights, integrals[plan.integrals])
         for row, share in zip(plan.rows.tolist(), shares.tolist(), strict=True):
             terms[row] = graph.binary(Op.ADD, terms[row], share)
-        return self._compile(terms[0], self._rows(terms, integrals[-1]), symbols, is_variable)
+        return self._compile(terms[0], self._rows(terms), symbols, is_variable)
 
     def _at_sample(self, nodes: ArrayLike) -> Ints:
         """Nodes of one instant, in terms of the template."""

@@ -44,7 +44,12 @@ class Outer:
     """
 
     def __init__(
-        self, layout: Layout, points: Ints, penalty: float | None, with_sums: bool
+        self,
+        layout: Layout,
+        points: Ints,
+        penalty: float | None,
+        with_sums: bool,
+        limit_sizes: Floats,
     ) -> None:
         formulation, model = layout.formulation, layout.model
         self.layout, self._penalized = layout, penalty is not None
@@ -65,7 +70,7 @@ class Outer:
         stated = _Visits(
             None, *layout.locate(layout.horizon.nominal(model.points.where, "dy.at")), self._terms
         )
-        exact = [stated, *self._jump_visits(), *self._limit_visits(points)]
+        exact = [stated, *self._jump_visits(), *self._limit_visits(points, limit_sizes)]
         summed = self._sum_visits() if with_sums else []
         tables = self._place_samples(exact + summed, penalty or 0.0)
         self.labels, self.places, self.lower, self.upper = map(
@@ -128,7 +133,7 @@ class Outer:
             if phase.jump is not None
         ]
 
-    def _limit_visits(self, points: Ints) -> list[_Visits]:
+    def _limit_visits(self, points: Ints, sizes: Floats) -> list[_Visits]:
         layout, visits = self.layout, []
         before_link = np.zeros(layout.pieces, bool)
         before_link[layout.first_piece[layout.linked] - 1] = not self._penalized
@@ -138,6 +143,12 @@ class Outer:
             shares = ranks(points[own] + 1) / points[pieces]
             groups = [(limits.shapes == Shape.SINGLE, shares == 1)]
             if layout.formulation.integrates_violation:
+                # By the trapezoidal rule: an integrator would step over brief violations.
+                weights = layout.spans[pieces] / points[pieces] / (1 + (shares % 1 == 0))
+                rows = self._terms[:, -1:].repeat(len(pieces), axis=0)
+                # Rounded, so that a later solve finds the same kernel.
+                compiled = self.kernels.violation(limits, 2 ** np.floor(np.log2(sizes)))
+                visits.append(_Visits(compiled, pieces, shares, rows, weights))
                 groups += [
                     (limits.opening & (limits.shapes == Shape.SINGLE), np.arange(len(shares)) == 0)
                 ]

@@ -30,7 +30,7 @@ class Design:
     `curvature` says how the second derivatives of the outputs are found: from "differences" or
     "fine differences" of sensitivities, by "secants", or "none" if the solver needs none.
     With `allowance`,
-    the mean squared violation of the limits is bounded by it, in place of `points`.
+    the mean squared violation of the limits at the `points` is bounded by it.
     """
 
     horizon: Horizon
@@ -44,7 +44,6 @@ class Design:
     points: Ints
     allowance: float | None
     sizes: Sizes
-    violation_sizes: Floats | None
 
     @property
     def penalty(self) -> float | None:
@@ -53,10 +52,10 @@ class Design:
         return method.penalty if self.multiple and isinstance(method, MultipleShooting) else None
 
 
-def formulate(horizon: Horizon, violation_sizes: Floats | None = None) -> Formulation:
+def formulate(horizon: Horizon, integrates_violation: bool = False) -> Formulation:
     """The formulation, which is kept with the model."""
-    key = "shooting formulation", None if violation_sizes is None else violation_sizes.tobytes()
-    return horizon.model.keep(key, lambda: Formulation(horizon.model, violation_sizes))
+    key = "shooting formulation", integrates_violation
+    return horizon.model.keep(key, lambda: Formulation(horizon.model, integrates_violation))
 
 
 @dataclass(frozen=True)
@@ -78,10 +77,14 @@ class Program:
 
     def __init__(self, design: Design) -> None:
         self.design = design
-        formulation = formulate(design.horizon, design.violation_sizes)
+        formulation = formulate(design.horizon, design.allowance is not None)
         layout = self.layout = Layout(formulation, design.horizon, design.mesh, design.multiple)
         outer = self.outer = Outer(
-            layout, design.points, design.penalty, design.curvature == "secants"
+            layout,
+            design.points,
+            design.penalty,
+            design.curvature == "secants",
+            design.sizes.limits,
         )
         self.simulator = Simulator(
             outer,
@@ -125,7 +128,7 @@ class Program:
         self.row_lower, self.row_upper = outer.lower * rows - room, outer.upper * rows + room
         if design.allowance is not None:
             row = self.layout.formulation.term_rows - 1
-            self.row_upper[row] = design.allowance * self.layout.duration * rows[row]
+            self.row_upper[row] = design.allowance * rows[row]
 
     @cached_property
     def structure(self) -> Structure:

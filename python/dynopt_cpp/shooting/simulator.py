@@ -132,8 +132,7 @@ class Simulator:
         of_rates = (
             sizes[[model.rates.tolist().index(rate) for rate in formulation.rates]] / duration
         )
-        violation = [1e-8 * duration] * formulation.integrates_violation
-        own = np.r_[sizes[formulation.solved], self.sizes.integrals, violation, of_rates]
+        own = np.r_[sizes[formulation.solved], self.sizes.integrals, of_rates]
         return own if len(own) else np.ones(1)
 
     def parameter_sizes(self) -> Floats:

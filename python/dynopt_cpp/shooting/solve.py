@@ -34,7 +34,7 @@ _MOST_INPUTS = 24
 _FIRST_POINTS = 60  # at which limits are imposed, over the horizon
 _MOST_POINTS = 20_000
 _FIRST_ALLOWANCE = 1e-6
-_LEAST_ALLOWANCE = 1e-13
+
 _BETWEEN_POINTS = 1e-5  # the violation that is put up with, relative to a limit's size
 _ROUNDS = 8
 _ITERATIONS_IF_UNSTABLE = 30
@@ -101,7 +101,6 @@ def _design(horizon: Horizon, method: Shooting, solver: Solver, tol: float) -> D
         points=np.full_like(points, method.path_points) if method.path_points else points,
         allowance=_FIRST_ALLOWANCE if method.path == "integral" and limited else None,
         sizes=Sizes(*np.zeros((3, 0))),
-        violation_sizes=None,
     )
 
 
@@ -203,12 +202,20 @@ class _Shoot:
                 break
             origin = Origin.warm(design.horizon, attempt.solution)
             again = self._settled(design, origin)
-            if again.solution.status in ("stalled", "evaluation_error"):
+            if self._foundered(again):
                 again = self._settled(design, Origin(origin.guess, {}, cautious=True))
-            if again.solution.status in ("stalled", "evaluation_error"):
+            if self._foundered(again):
                 break
             attempt = again
         return attempt
+
+    def _foundered(self, attempt: _Attempt) -> bool:
+        status = attempt.solution.status
+        return status in (
+            "stalled",
+            "evaluation_error",
+            "iteration_limit",
+        ) and not self.run.is_over(status)
 
     def _attempt(self, design: Design, origin: Origin) -> _Attempt:
         beginning = begin(design, origin)
@@ -341,8 +348,10 @@ def _finer(design: Design, excess: Floats) -> Design | None:
     if ratios.max() <= 1 or design.method.path_points is not None:
         return None
     if design.allowance is not None:
-        enough = ratios.max() <= 5 or design.allowance <= _LEAST_ALLOWANCE
-        return None if enough else replace(design, allowance=design.allowance / 30)
+        if ratios.max() <= 5:
+            return None
+        points = design.points * np.where(ratios > 1, 2, 1)
+        return replace(design, points=points, allowance=design.allowance / 50)
     # A violation falls with the square of the spacing, and tends to move to the next interval.
     padded = np.pad(ratios, 1)
     ratios = np.maximum(ratios, np.maximum(padded[2:], padded[:-2]) / 4)

@@ -154,8 +154,6 @@ def _encoded(
 ) -> tuple[Program, Floats]:
     model = guess.model
     own = sizes_of(guess, design.horizon.constants, sizes, lifted)
-    if design.allowance is not None:  # rounded, so that a later solve finds the same formulation
-        design = replace(design, violation_sizes=2 ** np.floor(np.log2(own.limits)))
     program = Program(replace(design, sizes=own))
     layout = program.layout
     natural = layout.encode(guess)
@@ -229,7 +227,7 @@ def _scale(program: Program, variables: Floats) -> bool:
     if not program.layout.formulation.is_regular:  # variables of high index are far noisier
         row_sizes[outer.labels >= outer.first_limit_label] *= 1e3
     if design.allowance is not None:  # then its gradient is near one where it is active
-        row_sizes[terms - 1] = np.sqrt(design.allowance) * program.layout.duration
+        row_sizes[terms - 1] = np.sqrt(design.allowance)
     row_sizes[row_sizes < 1e-200] = 1.0
     program.set_scaling(
         1 / row_sizes, _weight(program) / _objective_size(program, variables, sizes)

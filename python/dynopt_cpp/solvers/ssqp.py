@@ -9,7 +9,7 @@ import numpy as np
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.solvers.interface import Iteration, Limits, Nlp, Outcome, Solver, Start
 from dynopt_cpp.solvers.sqp_steps.iteration import check_choice
-from dynopt_cpp.solvers.ssqp_inner import InnerProblem, Point, Proposal, Surrogate
+from dynopt_cpp.solvers.ssqp_inner import ROUGH_TOLERANCE, InnerProblem, Point, Proposal, Surrogate
 
 _DEFAULT_ITERATIONS = 500
 _FIRST_RADIUS = 0.5
@@ -63,7 +63,7 @@ class _Run:
         self.radius = _FIRST_RADIUS
         self.price = max(_FIRST_PRICE, 2 * float(np.abs(self.multipliers).sum()))
         self.log: list[Iteration] = []
-        self._last_step = self._last_gain = 0.0
+        self._last_step, self._last_gain = 0.0, float(start.multipliers is None)
 
     def minimize(self) -> Outcome:
         """Iterate, and report the last point, which has the best merit."""
@@ -101,7 +101,9 @@ class _Run:
     def _solve(self, tried: Point | None = None) -> Proposal | None:
         """The inner problem need only be as accurate as the last gain was large."""
         tol = float(
-            np.clip(1e-5 * self._last_gain, 0.1 * self.limits.tol, max(1e-6, self.limits.tol))
+            np.clip(
+                1e-5 * self._last_gain, 0.1 * self.limits.tol, max(ROUGH_TOLERANCE, self.limits.tol)
+            )
         )
         return self.inner.solve(self.radius, self.price, replace(self.limits, tol=tol), tried)
 
@@ -216,7 +218,9 @@ class _Run:
         if ratio < 0.25:
             self.radius = length / 2
         elif ratio > _GOOD:
-            self.radius = max(self.radius, (4 if ratio > 0.9 else 2) * length)
+            self.radius = max(
+                self.radius, (4 if ratio > 0.9 and not self.inner.damping else 2) * length
+            )
 
     def _try(self, proposal: Proposal, promise: float) -> Point:
         """Simulate the step, and correct it for the model's error if that would pay.
@@ -228,9 +232,14 @@ class _Run:
         for _ in range(_CORRECTIONS):
             gain = self._gain(trial.objective, trial.violation)
             if not -math.inf < gain < _GOOD * promise or promise < 100 * self.limits.tol:
+                self.inner.damping /= 3
                 break
             corrected = self._solve(trial)
-            if corrected is None or self._promise(corrected) < max(2 * gain, 0.25 * promise):
+            if corrected is None:
+                break
+            if self._promise(corrected) < max(2 * gain, 0.25 * promise):
+                if 0 < gain > 0.8 * self._promise(corrected):  # no ridge explains the shortfall
+                    self.inner.damp(proposal.step, trial.objective - proposal.objective)
                 break
             again = self._evaluate(self.point.x + corrected.step)
             if not self._gain(again.objective, again.violation) > gain:

@@ -9,6 +9,9 @@ from dynopt_cpp.solvers.interface import Limits, Nlp, Start, Structure
 from dynopt_cpp.solvers.interior_point import InteriorPoint
 
 _MOST_ITERATIONS = 150
+_ROUGH_ITERATIONS = 40
+_MOST_ROWS = 150  # to begin with
+ROUGH_TOLERANCE = 1e-6  # from which on a few iterations will do
 
 
 class Surrogate(Protocol):
@@ -67,10 +70,9 @@ class InnerProblem:
         self._sources = np.r_[np.flatnonzero(above), np.flatnonzero(below)]
         self._signs = np.where(np.arange(len(self._sources)) < above.sum(), 1.0, -1.0)
         self._sides = np.r_[nlp.row_upper[above], nlp.row_lower[below]]
-        self.evaluations = 0
+        self.evaluations, self.damping = 0, 0.0
         # A radius is a share of each variable's range, where that is less than its size.
         self.widths = np.clip(nlp.upper - nlp.lower, 1e-6, 1.0)
-        self._binding = np.zeros(len(self._sources), bool)
 
     def centre(self, x: Floats, surrogate: Surrogate, multipliers: Floats) -> None:
         """Move to another point. Linearized constraints leave their curvature to the objective."""
@@ -81,8 +83,21 @@ class InnerProblem:
         entries = surrogate.neglected
         if self._linearized:
             entries = entries + surrogate.hessian(zero, multipliers, 0.0)
-        lower = self._lower_triangle(np.nan_to_num(entries, posinf=0, neginf=0))
-        self._quadratic = lower + np.tril(lower, -1).T
+        estimate = self._symmetric(entries)
+        known = self._symmetric(surrogate.hessian(zero, multipliers * (not self._linearized), 1.0))
+        # An estimate may offset the known curvature, but a descent that it alone promises is not real.
+        bends, ways = np.linalg.eigh(known + estimate)
+        excess = np.maximum(np.minimum(-bends, -np.sum(ways * (estimate @ ways), axis=0)), 0)
+        self._quadratic = (
+            estimate + (ways * excess) @ ways.T + np.diag(self.damping / self.widths**2)
+        )
+
+    def damp(self, step: Floats, shortfall: float) -> None:
+        """Put half of what a step fell short of its promise down to curvature in all directions.
+
+        Without that, the steps go to the region's corners, in variables that gain next to nothing.
+        """
+        self.damping = max(0.0, self.damping + shortfall / float(np.sum((step / self.widths) ** 2)))
 
     def solve(
         self, radius: float, price: float, limits: Limits, tried: Point | None = None
@@ -96,15 +111,19 @@ class InnerProblem:
             self._shift = tried.objective - objective, tried.rows - rows
         self.lower = np.append(np.maximum(nlp.lower - self._x, -radius * self.widths), 0.0)
         self.upper = np.append(np.minimum(nlp.upper - self._x, radius * self.widths), np.inf)
-        # Most limits are out of reach. One is added only once a step has broken it.
-        reach = (np.abs(self.jacobian) @ self.widths)[self._sources] * min(radius, 0.02)
+        # Most limits are out of reach. Those left out are added once a step has broken them.
+        reach = (np.abs(self.jacobian) @ self.widths)[self._sources] * radius
         excess = self._excess(self._rows if tried is None else tried.rows)
-        chosen = (excess > -reach) | self._binding
+        chosen = excess > -reach
+        if chosen.sum() > _MOST_ROWS:
+            nearest = np.argsort(-excess / np.maximum(reach, 1e-300))[:_MOST_ROWS]
+            chosen = np.isin(np.arange(len(excess)), nearest) | (excess > 0)
+        most = _ROUGH_ITERATIONS if limits.tol >= ROUGH_TOLERANCE else _MOST_ITERATIONS
         while True:
             self._choose(np.flatnonzero(chosen))
             start = np.append(first, excess.max(initial=0.0))
             outcome = InteriorPoint()._minimize(
-                self, Start(start), Limits(limits.tol, _MOST_ITERATIONS, limits.deadline)
+                self, Start(start), Limits(limits.tol, most, limits.deadline)
             )
             if outcome.status == "interrupted":
                 raise KeyboardInterrupt
@@ -115,8 +134,8 @@ class InnerProblem:
             reached = self._excess(rows)
             if not (reached[~chosen] > outcome.x[-1]).any() or limits.seconds_left() <= 0:
                 break
-            chosen |= reached > -reach
-        self._binding = reached > -reach
+            chosen |= reached > -0.1 * reach
+            first, excess = step, reached
         multipliers = np.bincount(
             self._sources[chosen], self._signs[chosen] * outcome.multipliers, self._row_count
         )
@@ -183,6 +202,10 @@ class InnerProblem:
         matrix = np.zeros((self._row_count, self._count))
         matrix[self._jacobian_pattern] = entries
         return matrix
+
+    def _symmetric(self, entries: Floats) -> Floats:
+        lower = self._lower_triangle(np.nan_to_num(entries, posinf=0, neginf=0))
+        return lower + np.tril(lower, -1).T
 
     def _lower_triangle(self, entries: Floats) -> Floats:
         rows, columns = self._hessian_pattern
