@@ -30,7 +30,7 @@ def _rates(u: Any, y: Any) -> list[Any]:
 
 
 def control_vector_iteration(
-    guess: float = 1.0, cells: int = 200, iterations: int = 60
+    guess: float = 1.0, cells: int = 100, iterations: int = 40
 ) -> Baseline:
     """Conjugate gradients on the control's values, with the gradient dH/du from the adjoint.
 
@@ -41,24 +41,23 @@ def control_vector_iteration(
 
     t, runs = np.linspace(0, 1, cells + 1), 0
     p = dy.Problem(tf=1.0)
-    levels = p.constant("levels", np.full(cells + 1, guess))
     y = [p.state("y1", initial=1.0), p.state("y2", initial=0.0)]
-    for state, rate in zip(y, _rates(_through(levels, p.t), y), strict=True):
+    for state, rate in zip(y, _rates(p.control("u"), y), strict=True):
         p.equation(dy.der(state) == rate)
 
     # The costate of y2 is 1, and that of y1 runs backward, in the time s = 1 - t.
     backward = dy.Problem(tf=1.0)
-    u_back = _through(backward.constant("levels", np.full(cells + 1, guess)), backward.t)
+    u_back = backward.control("u")
     costate = backward.state("costate", initial=0.0)
     backward.equation(dy.der(costate) == u_back - (u_back + u_back**2 / 2) * costate)
 
     def simulate(u: Floats) -> Any:
         nonlocal runs
         runs += 1
-        return p.simulate(integrator=dy.RK45(), constants={"levels": u})
+        return p.simulate({"u": dy.interp(p.t, t, u)}, dy.RK45())
 
     def gradient(u: Floats) -> Floats:
-        worth = backward.simulate(constants={"levels": u[::-1]})(costate, 1 - t)
+        worth = backward.simulate({"u": dy.interp(backward.t, t, u[::-1])})(costate, 1 - t)
         slope = simulate(u)(y[0], t) * (1 - worth * (1 + u))
         return np.where(((u >= HIGHEST_RATE) & (slope > 0)) | ((u <= 0) & (slope < 0)), 0.0, slope)
 
@@ -70,24 +69,15 @@ def control_vector_iteration(
     for _ in range(iterations):
         reach = HIGHEST_RATE / np.abs(direction).max()
         found = minimize_scalar(
-            loss, bounds=(0, reach), method="bounded", options={"xatol": 1e-3 * reach}
+            loss, bounds=(0, reach), method="bounded", options={"xatol": 3e-3 * reach}
         )
-        if -found.fun < best + 1e-8:
+        if -found.fun < best + 1e-7:
             break
         u, best = np.clip(u + found.x * direction, 0, HIGHEST_RATE), -found.fun
         earlier, slope = slope, gradient(u)
         carried = max(0.0, slope @ (slope - earlier) / (earlier @ earlier))
         direction = slope + carried * direction * (slope != 0)
     return Baseline(best, u, runs)
-
-
-def _through(levels: Any, t: Any) -> Any:
-    """The broken line through evenly spaced levels."""
-    places = np.linspace(0, 1, len(levels))
-    return sum(
-        level * dy.interp(t, places, hat)
-        for level, hat in zip(levels, np.eye(len(places)), strict=True)
-    )
 
 
 def feedback_by_complex_search(seed: int = 0) -> Baseline:
