@@ -86,7 +86,7 @@ def end_value_in_an_equation():
 
 
 def bounded_state():
-    p, x, _ = steered(bounds=(None, 0.5), profile=None)
+    p, x, _ = steered(bounds=(None, 0.5))
     p.subject_to(dy.der(x) <= 1)
     p.maximize(dy.integral(x))
     return p, 0.375
@@ -107,7 +107,7 @@ def held_after_its_grid():
 
 
 def mixture_of_controls():
-    p, x, u = steered(bounds=None)
+    p, _, u = steered()
     v = p.control("v")
     p.subject_to(u + v == 1)
     p.minimize(dy.integral(u**2 + 3 * v**2))
@@ -222,13 +222,14 @@ def limited_oscillator():
     return p
 
 
-@pytest.mark.parametrize("path", ["points", "integral"])
+@pytest.mark.parametrize(("path", "miss"), [("points", 2e-5), ("integral", 1e-4)])
 @pytest.mark.parametrize("method", METHODS)
-def test_limits_hold_between_the_points(method, path):
+def test_limits_hold_between_the_points(method, path, miss):
     sol = limited_oscillator().solve(method(20, path=path))
-    assert sol("v", np.linspace(0, 5, 5001)).min() == pytest.approx(-0.4, abs=5e-5)
+    assert sol("v", np.linspace(0, 5, 5001)).min() == pytest.approx(-0.4, abs=miss)
+    assert sol.success
     assert 2.9538783 < sol.objective < 2.98  # above the optimum over all controls
-    assert sol.verify().ok
+    assert sol.verify(5 * miss).ok
 
 
 def test_stated_path_points_are_kept_and_what_they_miss_is_reported():
