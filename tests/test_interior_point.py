@@ -135,3 +135,17 @@ def test_cold_solves_repeat_exactly_also_in_threads():
 def test_verbose_prints_a_line_for_each_iterate(capsys):
     sol = CASES["luus_cstr"].build(dy).solve(MESH, verbose=True)
     assert len(capsys.readouterr().out.splitlines()) == sol.iterations + 2
+
+
+def test_a_discretized_pde_is_not_treated_as_dense_in_its_states():
+    """Heat let in at one end stays in the rod, so the least effort is a constant flux."""
+    cells = 400
+    p = dy.Problem(1.0)
+    heat, flux = p.state("heat", cells, initial=0), p.control("flux")
+    across = np.concatenate([[flux], -cells * np.diff(heat), [0]])
+    p.equation(dy.der(heat) == -cells * np.diff(across))
+    p.subject_to(dy.final(heat.mean()) == 2)
+    p.minimize(dy.integral(flux**2))
+    sol = p.solve(dy.Collocation(4))
+    assert sol.objective == pytest.approx(4, rel=1e-6)
+    assert sol.stats["stagewise_factorizations"] == 0

@@ -30,6 +30,25 @@ constexpr double kStrictThreshold = 0.1;
 constexpr int kLongestRest = 16;  // factorizations for which a failed sweep is not tried again
 constexpr int kTrustedSingular = 8;
 
+/// The sweep is dense in the state. With hundreds of states that each touch a few others, as in a
+/// discretized PDE, a sparse ordering across the stages takes far fewer operations.
+bool is_too_wide(const kkt::StageLayout& layout, const NlpStructure& structure,
+                 std::span<const double> jacobian) {
+  constexpr int kAlwaysSwept = 150;
+  constexpr double kDenseAdvantage = 4;  // the sweep's speed for each operation
+  const auto narrow = [](const kkt::StagePattern& p) { return p.interface <= kAlwaysSwept; };
+  if (std::ranges::all_of(layout.patterns, narrow)) return false;
+  double swept = 0;
+  for (const auto& stage : layout.stages)
+    swept += std::pow(layout.patterns[stage.pattern].interface, 3);
+  const kkt::AssemblyTree tree = kkt::plan_fronts(structure, jacobian);
+  double sparse = 0;
+  for (int front = 0; front < tree.unknowns.size(); ++front) {
+    sparse += tree.pivots[front] * std::pow(length(tree.unknowns[front]), 2) / 2;
+  }
+  return swept > kDenseAdvantage * sparse;
+}
+
 double largest(std::span<const double> values) {
   return vectorized([&] { return kkt::largest_magnitude(values.data(), length(values)); });
 }
@@ -108,7 +127,9 @@ struct KktSolver::Impl : Experience {
       sweep.reset();
       blocks_factored = false;
       auto layout = kkt::lay_out_stages(structure, foldable);
-      if (layout) sweep.emplace(structure, std::move(*layout));
+      if (layout && !is_too_wide(*layout, structure, values.jacobian)) {
+        sweep.emplace(structure, std::move(*layout));
+      }
     }
     started = true;
     return sweep.has_value();
