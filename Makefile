@@ -8,8 +8,8 @@ export PATH := $(BIN):$(PATH)
 
 BUILD_TOOLS := $(shell sed -n 's/^requires = \[\(.*\)\]/\1/p' pyproject.toml | sed 's/", /" /g') cmake ninja
 LINTERS := ruff==0.17.8 mypy==2.5.0 clang-format==23.1.5 clang-tidy==23.1.7
-# The packages whose types mypy reads.
-TYPED := numpy matplotlib
+# The packages whose types mypy reads. Its verdicts change with NumPy's version.
+TYPED := "numpy==2.4.6; python_version >= '3.11'" matplotlib
 SOURCES := CMakeLists.txt pyproject.toml $(shell find cpp python -type f -not -name '*.pyc')
 CPP_FILES := $(shell find cpp tests/cpp bench/cpp -name '*.[ch]pp')
 WHEEL = $$(echo build/wheel/*.whl)
