@@ -48,3 +48,52 @@ def test_least_final_time_that_happens_to_be_zero():
     sol = p.solve()
     assert sol.success and sol.tf == approx(0, abs=1e-6)
     assert sol.switches(u) == approx(np.array([-1.0]), abs=1e-6)
+
+
+def test_a_state_passes_the_corners_of_a_table():
+    def solved(method):
+        p = dy.Problem(tf=dy.Free(5.0))
+        x, v = p.state("x", initial=0, final=10), p.state("v", initial=0, final=0)
+        u = p.control("u", bounds=(-2, 2), profile=method and dy.PiecewiseLinear())
+        p.equation(dy.der(x) == v)
+        p.equation(dy.der(v) == u - dy.interp(v, [0, 1, 2, 3, 5], [0, 0.1, 0.5, 1.2, 3]))
+        p.minimize(p.tf + dy.integral(u**2) / 2)
+        return p.solve(method)
+
+    sol = solved(None)
+    assert sol.success and sol.verify().ok
+    assert sol.objective == approx(solved(dy.MultipleShooting(60)).objective, rel=1e-5)
+
+
+def test_a_control_rests_on_the_corner_of_a_table():
+    p = dy.Problem(tf=1.0)
+    x, u = p.state("x", initial=0), p.control("u", bounds=(0, 3))
+    p.equation(dy.der(x) == dy.interp(u, [0, 1, 3], [0, 2, 3]))
+    p.maximize(dy.final(x) - dy.integral(u))
+    sol = p.solve(dy.Collocation(elements=4))
+    assert sol.success and sol.objective == approx(1, rel=1e-6)
+    assert sol[u] == approx(1, abs=1e-5)
+
+
+def test_the_last_point_of_a_table_is_not_flat():
+    p, places = dy.Problem(tf=1.0), np.linspace(0, 3, 31)
+    k = p.parameter("k", bounds=(0, 3), guess=3)
+    p.minimize(dy.interp(k, places, (places - 1) ** 2, kind="cubic"))
+    assert p.solve(dy.SingleShooting(1), dy.SQP())[k] == approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("start", "style"), [(45000.5, "dd/mm/yyyy hh:mm"), (0.98, "hh:mm:ss"), (0, "[h]:mm:ss")]
+)
+def test_serial_times_in_a_workbook(tmp_path, start, style):
+    book = pytest.importorskip("openpyxl").Workbook()
+    book.active.append(["t", "A"])
+    for row, hours in enumerate([0, 0.25, 0.5, 1], start=2):
+        book.active.append([start + hours / 24, np.exp(-2 * hours)])
+        book.active.cell(row, 1).number_format = style
+    book.save(tmp_path / "run.xlsx")
+    p = dy.Problem(tf=1.0)
+    k, a = p.parameter("k", guess=1), p.state("a", initial=1)
+    p.equation(dy.der(a) == -k * a)
+    fit = dy.fit(p, tmp_path / "run.xlsx", {"A": a}, time_unit="h")
+    assert fit.parameters["k"] == approx(2, rel=1e-5)

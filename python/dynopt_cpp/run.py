@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.errors import ModelError
 from dynopt_cpp.model.variables import positive_number, whole_number
@@ -47,7 +49,7 @@ class Run:
         self.tol = positive_number(self.tol, "tol")
         if self.max_iter is not None:
             self.max_iter = whole_number(self.max_iter, "max_iter", 0, 2**31 - 1)
-        if self.time_limit is not None and self.time_limit not in (0, math.inf):
+        if np.ndim(self.time_limit) or self.time_limit not in (None, 0, math.inf):
             positive_number(self.time_limit, "time_limit")
         if self.callback is not None and not callable(self.callback):
             raise ModelError(f"callback must be a function of the progress, not {self.callback!r}")

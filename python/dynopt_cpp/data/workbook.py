@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 import zipfile
+from datetime import datetime
 from itertools import islice
 from typing import Any
 
@@ -13,6 +14,7 @@ from dynopt_cpp.errors import DataError
 
 MAX_UNPACKED_BYTES = 500_000_000
 MAX_CELLS = 20_000_000
+_FIRST_DATE = datetime(1900, 2, 28)  # a sheet counts days from the start of 1900
 
 
 def read_workbook(content: bytes, source: str, sheet: str | None) -> Grid:
@@ -83,12 +85,20 @@ def _has_table(sheet: Any) -> bool:
 def _rows(sheet: Any, source: str) -> list[list[Any]]:
     rows, cells = [], 0
     for row in sheet.iter_rows():
-        # A formula whose result is empty text has no value, but does have a type.
-        rows.append(["" if c.value is None and c.data_type != "n" else c.value for c in row])
+        rows.append([_value(cell) for cell in row])
         cells += len(row) + 1
         if cells > MAX_CELLS:
             raise DataError(f"{source} has more than the limit of {MAX_CELLS:,} cells")
     return rows
+
+
+def _value(cell: Any) -> Any:
+    value = cell.value
+    if value is None:  # a formula whose result is empty text has no value, but does have a type
+        return None if cell.data_type == "n" else ""
+    if isinstance(value, datetime) and value < _FIRST_DATE:  # a clock that has run past midnight
+        return f"{24 * value.timetuple().tm_yday + value.hour}:{value:%M:%S.%f}"
+    return value
 
 
 def _show_uncomputed(rows: list[list[Any]], formulas: list[list[Any]]) -> None:

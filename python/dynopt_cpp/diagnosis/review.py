@@ -14,12 +14,14 @@ from dynopt_cpp.diagnosis.domains import domain_edge, not_finite
 from dynopt_cpp.diagnosis.probing import Probe
 from dynopt_cpp.diagnosis.wording import figure
 from dynopt_cpp.model.statement import Model
+from dynopt_cpp.reformulation import corners
 from dynopt_cpp.reformulation.complementarity import complementary, norms_in
 from dynopt_cpp.reformulation.monotony import KINKS
 from dynopt_cpp.results.solution import Solution
 from dynopt_cpp.run import Run
 
 _UNFINISHED = ("infeasible", "stalled", "iteration_limit")
+_HOPPING = ("stalled", "iteration_limit", "inaccurate")
 _ON_KINK, _NEAR_KINK = 1e-7, 1e-3  # of the size of a kink's argument
 _SMOOTH = "smooth it, for example with np.tanh, or give each branch a stage of its own with p.split"
 _HUGE = 1e4  # times a state's expected size
@@ -66,6 +68,8 @@ class Review:
         if solution.status in _UNFINISHED and stalls.is_unbounded(self._probe(solution)):
             solution = _with(solution, "unbounded", "the objective improves without limit")
         if solution.status in _UNFINISHED and (other := self._through_kinks(solution)):
+            return other
+        if solution.status in _HOPPING and (other := self._around_corners(solution)):
             return other
         if solution.status in _UNFINISHED:
             solution, is_explained = self._relaxed(solution)
@@ -201,6 +205,18 @@ class Review:
                 solution.objective = self._objective(solution)
                 return solution
         return None
+
+    def _around_corners(self, failed: Solution) -> Solution | None:
+        """Treat the corners of short tables as kinks; else round all corners off."""
+        model, tables = self.model, corners.linear_tables(self.model)
+        plan = corners.hinged(model, tables)
+        if plan and (found := replace(self, model=plan.model)._through_kinks(failed)):
+            return plan.restricted(found) if found.success else found
+        nodes = tables + [k.node for k in self._crossable() if model.graph.op(k.node) in KINKS]
+        attempts = self.attempts
+        if found := corners.approached(model, nodes, failed, attempts.solve, attempts.run):
+            found.objective = self._objective(found)
+        return found
 
     def _off_kinks(self, solution: Solution) -> Solution:
         """At a kink the solver has seen one side only, so start again on both."""

@@ -10,6 +10,9 @@ from dynopt_cpp.errors import ModelError
 from dynopt_cpp.model.arrays import each
 from dynopt_cpp.model.expression import nodes_of, scope_of, wrap
 from dynopt_cpp.model.ops import Graph, Tape
+from dynopt_cpp.model.scope import Kind
+
+_CHOSEN = Kind.CONTROL | Kind.PARAMETER
 
 
 def interp(x: Any, xs: ArrayLike, ys: ArrayLike, kind: str = "linear") -> Any:
@@ -28,6 +31,10 @@ def interp(x: Any, xs: ArrayLike, ys: ArrayLike, kind: str = "linear") -> Any:
     pieces = _pieces(breaks, values, kind)
     scope = scope_of(x)
     if scope is not None:
+        kinds = scope.graph.kinds_of(nodes_of(scope, x))
+        if kind != "previous" and (kinds & _CHOSEN).any() and not (kinds & Kind.TIME).any():
+            # A variable whose bound is the last point must see the last slope there, not zero.
+            breaks[-1] += 1e-13 * np.abs(breaks).max()
         table = scope.graph.add_table(breaks, pieces)
         return wrap(scope, each(lambda node: scope.graph.lookup(table, node), nodes_of(scope, x)))
     try:
