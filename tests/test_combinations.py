@@ -97,3 +97,12 @@ def test_serial_times_in_a_workbook(tmp_path, start, style):
     p.equation(dy.der(a) == -k * a)
     fit = dy.fit(p, tmp_path / "run.xlsx", {"A": a}, time_unit="h")
     assert fit.parameters["k"] == approx(2, rel=1e-5)
+
+
+def test_a_solution_lists_its_variables():
+    p = dy.Problem(tf=1.0)
+    x = p.state("x", initial=1)
+    p.equation(dy.der(x) == -x)
+    sol = p.solve()
+    assert list(sol) == ["x"]
+    assert "x" in sol and x in sol and "y" not in sol

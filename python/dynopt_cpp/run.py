@@ -49,7 +49,7 @@ class Run:
         self.tol = positive_number(self.tol, "tol")
         if self.max_iter is not None:
             self.max_iter = whole_number(self.max_iter, "max_iter", 0, 2**31 - 1)
-        if np.ndim(self.time_limit) or self.time_limit not in (None, 0, math.inf):
+        if isinstance(self.time_limit, np.ndarray) or self.time_limit not in (None, 0, math.inf):
             positive_number(self.time_limit, "time_limit")
         if self.callback is not None and not callable(self.callback):
             raise ModelError(f"callback must be a function of the progress, not {self.callback!r}")

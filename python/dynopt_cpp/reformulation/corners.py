@@ -26,6 +26,7 @@ _ROUNDINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 _ITERATIONS = 2000  # for each rounding
 _MOST_HINGES = 30
 _ACCURACY = 1e-6
+_SLOPES: dict[int, list[float]] = {Op.ABS: [-1, 1], Op.MAXIMUM: [0, 1], Op.MINIMUM: [1, 0]}
 
 
 def linear_tables(model: Model) -> list[int]:
@@ -130,9 +131,8 @@ def _table(model: Model, node: int, operands: list[int], share: float) -> int:
 def _extreme(model: Model, node: int, operands: list[int], share: float) -> int:
     """abs(a), or max(a, b) and min(a, b) as b plus a bent function of a - b."""
     graph, zero = model.graph, np.zeros(1)
-    slopes = {Op.ABS: [-1.0, 1.0], Op.MAXIMUM: [0.0, 1.0], Op.MINIMUM: [1.0, 0.0]}[graph.op(node)]
     size = guessed(model).magnitudes(graph.operands(node)).max(keepdims=True)
-    table = _with_parabolas(model, zero, zero, np.array(slopes), share * size)
+    table = _with_parabolas(model, zero, zero, np.array(_SLOPES[graph.op(node)]), share * size)
     if len(operands) == 1:
         return graph.lookup(table, operands[0])
     bent = graph.lookup(table, graph.binary(Op.SUBTRACT, *operands))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -94,6 +94,14 @@ class Solution:
             model = self._need_model(f"evaluate {key!r}")
             varies = bool((model.graph.kinds_of(nodes_of(model.scope, key)) & Kind.VARYING).any())
         return self(key, self.t if varies else self._trajectory.curves.mesh[0])
+
+    def __contains__(self, name: object) -> bool:
+        """Whether the solution has that variable, or one of that name."""
+        return (name.name if isinstance(name, Symbolic) else name) in list(self)
+
+    def __iter__(self) -> Iterator[str]:
+        """The variables' names."""
+        return (name for name, entry in self._trajectory.entries.items() if not entry.hidden)
 
     def __call__(self, e: Any, t: Any) -> Any:
         """An expression at a time or an array of times; at a jump, the value just before it."""
