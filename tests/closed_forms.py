@@ -174,6 +174,18 @@ def index_two():
     return p
 
 
+@exact(None, x=lambda t: np.cos(t**2), vx=lambda t: -2 * t * np.sin(t**2))
+def index_three():
+    """A bead on a circle, pushed along it."""
+    p = dy.Problem(2.0)
+    x = p.state("x", initial=1.0, guess=lambda t: np.cos(t**2))
+    y = p.state("y", initial=0.0, guess=lambda t: np.sin(t**2))
+    vx, vy, pull = p.state("vx", initial=0.0), p.state("vy", initial=0.0), p.algebraic("pull")
+    p.equation([dy.der(x) == vx, dy.der(y) == vy, x**2 + y**2 == 1])
+    p.equation([dy.der(vx) == -pull * x - 2 * y, dy.der(vy) == -pull * y + 2 * x])
+    return p
+
+
 EXACT |= {
     "car": Exact(
         car.build, 37.5, {"speed": lambda t: np.interp(t, [0, 10, 32.5, 37.5], [0, 10, 10, 0])}

@@ -77,7 +77,8 @@ def solve_following(
         with patience(fixed.run, _LAYOUT_ITERATIONS):
             rough = fixed.solve(mesh_at(positions), None, persist=False)
         earlier = rough if np.isfinite(rough.objective) else None
-    parameters = first_guess(model, constants, earlier and earlier._trajectory).parameters
+    source = None if earlier is None else earlier._trajectory
+    parameters = first_guess(model, constants, source).parameters
     strides = _Strides(model, np.zeros(len(parameters)), [])
     for _ in range(_MOST_LAYOUTS):
         placed, stopped = _on_layout(fixed, positions, parameters, earlier, persist)

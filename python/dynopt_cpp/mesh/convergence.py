@@ -81,7 +81,7 @@ def judge(trial: Trial, earlier: Verdict | None, accuracy: float, tol: float) ->
             if (rough <= accuracy * 10 ** min(futile, 2) and futile) or _is_undetermined(
                 trial, before, accuracy
             ):
-                local = trial.errors
+                local = np.maximum(trial.errors, trial.roughness * min(0.5 * accuracy / rough, 1.0))
 
     regrets = trial.regrets.max(axis=0) / _REGRETTED
     regret, others = regrets.max(), max(accuracy, local.max())

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dynopt_cpp.arrays import Bools, Floats, Ints
-from dynopt_cpp.mesh.residuals import ALGEBRAIC, OWN_STATE, RATE, Limits, Residuals
+from dynopt_cpp.mesh.residuals import ALGEBRAIC, OTHER, OWN_STATE, RATE, Limits, Residuals
 from dynopt_cpp.mesh.sizes import lasting
 from dynopt_cpp.model.statement import Model
 from dynopt_cpp.results.piecewise import Piecewise, lagrange
@@ -63,6 +63,13 @@ def state_errors(model: Model, found: Residuals, weights: Weights, sizes: Floats
     relative[undefined] = 0.0
     built_up = np.where(found.differential[..., None], relative @ probes.running[1:].T, relative)
     errors = np.abs(built_up).max(axis=(0, 2), initial=0.0)
+    if found.reversed.any():
+        others = found.terms[OTHER, : len(found.equations)]
+        largest = np.abs(np.nan_to_num(found.equations, posinf=0, neginf=0)).max(axis=2)
+        passed_on = found.reversed * largest / np.where(others > 0, others, np.inf)
+        passed_on = passed_on.max(axis=0)
+        inherited = np.append(passed_on[1:], 0.0)  # an element starts with the last one's error
+        errors = np.max([errors, passed_on, inherited], axis=0)
     # A control may be clipped so near an element's end that no point of the Gauss rule sees it.
     rows = slice(len(found.curves) - len(model.controls), len(found.curves))
     ends, controls = found.curves[rows, :, -2:], model.controls
@@ -130,8 +137,8 @@ def roughness(
     """The states' error from the first term that each control's polynomial leaves out.
 
     That term shows in how far the polynomial, continued, lies from its neighbour. `smooth` marks
-    the inner mesh points where nothing is known to jump or kink; `degrees` and `weights` are by
-    control and element, and the controls have unit size.
+    the inner mesh points where no jump or kink is expected. All arrays are by control first, and
+    the controls have unit size.
     """
     nodes, values = controls.nodes, controls.values
     missing = np.zeros(degrees.shape)
@@ -145,10 +152,9 @@ def roughness(
         # A longer neighbour has the larger error itself.
         spread = ((0.5 + step) * np.maximum(ratio, 1.0)) ** (degrees[:, own] + 1)
         missing[:, own] = np.maximum(missing[:, own], smooth * np.abs(ours - theirs) / spread)
-    alone = ~np.append(smooth, False) & ~np.append(False, smooth)
+    marks = np.pad(smooth, ((0, 0), (1, 1)))
+    alone = ~marks[:, :-1] & ~marks[:, 1:]
     if alone.any():  # then the last term that it has must do
-        powers = values[:, alone] @ np.linalg.inv(np.vander(nodes, increasing=True)).T
-        missing[:, alone] = (
-            0.1 * np.abs(np.take_along_axis(powers, degrees[:, alone, None], 2))[..., 0]
-        )
+        powers = values[alone] @ np.linalg.inv(np.vander(nodes, increasing=True)).T
+        missing[alone] = 0.1 * np.abs(powers[np.arange(len(powers)), degrees[alone]])
     return (0.125 * 0.25**degrees * missing * weights).max(axis=0, initial=0.0)

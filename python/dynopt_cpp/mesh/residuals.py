@@ -93,6 +93,14 @@ class _Compiled:
         self.rows, self.columns, self.kinds = rows, columns, kinds
         self.slopes = Tape(graph, inputs, slopes)
 
+        # Under a constraint of index 3, x' = v does not determine x, but v.
+        count = len(self.differential)
+        driven = np.bincount(rows, (kinds == ALGEBRAIC) | (kinds == CONTROL), len(stated)) > 0
+        defining = np.bincount(rows, kinds == ALGEBRAIC, len(stated)) > 0
+        constraints = np.flatnonzero(~self.differential & ~defining[:count])
+        held = np.isin(columns, columns[np.isin(rows, constraints)]) & of_rate
+        self.reversed: Bools = ((np.bincount(rows, held, len(stated)) > 0) & ~driven)[:count]
+
 
 @dataclass(frozen=True)
 class Residuals:
@@ -112,6 +120,7 @@ class Residuals:
     nudge: Floats  # a small change of `model.instant`, `model.fixed` and the lifted symbols
     integrand_responses: Floats  # to that, by integral and element
     differential: Bools  # by equation and element
+    reversed: Bools  # likewise: it differentiates a state that a constraint holds
     terms: Floats
     control_terms: list[tuple[slice, Ints, Ints, Floats]]  # elements, rows, controls and terms
 
@@ -136,7 +145,7 @@ def residuals(
     rows = np.empty((stated + len(model.integrals), *values.shape[1:]))
     nudged = np.empty((len(model.integrals), len(lengths)))
     terms = np.empty((CONTROL + 1, stated, len(lengths)))
-    differential, control_terms = np.empty((equations, len(lengths)), bool), []
+    marks, control_terms = np.empty((2, equations, len(lengths)), bool), []
     middle = len(probes.weights) // 2
     firsts = np.searchsorted(phases, np.arange(len(model.phases) + 1))
     for k in range(len(model.phases)):
@@ -151,7 +160,7 @@ def residuals(
         cells = (stage.kinds * stated + stage.rows)[:, None] * count + np.arange(count)
         sums = np.bincount(cells.ravel(), slopes.ravel(), terms[..., here].size)
         terms[..., here] = sums.reshape(CONTROL + 1, stated, count)
-        differential[:, here] = stage.differential[:, None]
+        marks[:, :, here] = np.stack([stage.differential, stage.reversed])[..., None]
         chosen = (stage.kinds == CONTROL) & (stage.rows < equations)
         controls = stage.columns[chosen] - (varying - len(model.controls))
         control_terms.append((here, stage.rows[chosen], controls, slopes[chosen]))
@@ -165,7 +174,8 @@ def residuals(
         lifted,
         steps,
         nudged - rows[stated:, :, middle],
-        differential,
+        marks[0],
+        marks[1],
         terms,
         control_terms,
     )
@@ -239,7 +249,7 @@ def _limits(model: Model) -> Limits:
     loose = [(graph.kinds(s.left) | graph.kinds(s.right)) & LOOSE > 0 for s in stated]
     return Limits(
         numbers=rows + curves * np.where(rows < curves, sides, 1),
-        signs=1.0 - 2 * sides,
+        signs=np.where(sides, -1.0, 1.0),
         rows=rows,
         levels=np.where(sides, upper[rows], lower[rows]),
         may_jump=np.append(np.arange(curves) >= states, np.array(loose, bool))[rows],

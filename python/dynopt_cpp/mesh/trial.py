@@ -24,7 +24,7 @@ from dynopt_cpp.mesh.residuals import (
 from dynopt_cpp.mesh.sizes import curve_sizes
 from dynopt_cpp.model.scope import Kind
 from dynopt_cpp.model.statement import Model
-from dynopt_cpp.model.variables import PiecewiseLinear
+from dynopt_cpp.model.variables import PiecewiseLinear, Profile
 from dynopt_cpp.results.arcs import ON_LIMIT, contacts, means, snapped
 from dynopt_cpp.results.piecewise import Piecewise
 from dynopt_cpp.results.solution import Solution
@@ -137,7 +137,9 @@ class Trial:
         inner, weights = self.positions[1:-1], self._weights.controls[chosen]
         loose, kinked = distances(inner, self.kept) > SAME, np.isin(inner, kinks)
         lengths = self._residuals.lengths
-        errors = estimate.roughness(controls, lengths, degrees[chosen], weights, loose & ~kinked)
+        ramps = np.array([isinstance(self._profiles[k], PiecewiseLinear) for k in chosen.tolist()])
+        smooth = (loose & ~kinked) | ramps[:, None]  # a ramp cannot jump even where it should
+        errors = estimate.roughness(controls, lengths, degrees[chosen], weights, smooth)
         if not (loose & kinked).any():
             return errors
         ends = self._residuals.curves[rows, :, -2:] / self.sizes[rows, None, None]
@@ -202,17 +204,19 @@ class Trial:
         change = abs(self.solution.objective - other.solution.objective)
         return float(gaps.max(initial=0.0)), change / self.objective_size
 
+    @property
+    def _profiles(self) -> list[Profile | None]:
+        return [v.profile for v in self.model.controls.variables for _ in v.nodes]
+
     def _degrees(self) -> Ints:
         """By control and element; negative for a control that has a grid of its own."""
-        profiles = [v.profile for v in self.model.controls.variables for _ in v.nodes]
-        own = [
-            self.basis.points - 1
-            if p is None
-            else int(isinstance(p, PiecewiseLinear))
-            if p.grid is None
-            else -1
-            for p in profiles
-        ]
+
+        def degree(profile: Profile | None) -> int:
+            if profile is None:
+                return self.basis.points - 1
+            return int(isinstance(profile, PiecewiseLinear)) if profile.grid is None else -1
+
+        own = list(map(degree, self._profiles))
         degrees = np.repeat(np.array(own, int)[:, None], len(self.positions) - 1, axis=1)
         if (regime := self.placed.horizon.regime) is not None:
             lowered = regime.degrees[regime.arcs_of(self.placed.laid_out)].T

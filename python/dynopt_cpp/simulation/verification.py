@@ -30,7 +30,6 @@ from dynopt_cpp.model.variables import (
 from dynopt_cpp.results.evaluation import functional_values
 from dynopt_cpp.results.piecewise import Piecewise, lagrange
 from dynopt_cpp.results.trajectory import Trajectory
-from dynopt_cpp.simulation.dynamics import Dynamics
 from dynopt_cpp.simulation.integrators import Radau
 from dynopt_cpp.simulation.replay import replay
 from dynopt_cpp.transcription.element import Basis, basis_of
@@ -122,14 +121,7 @@ def checked(
     proven = np.zeros(len(replayer.lasts))
     own = np.concatenate([segment.own_errors for segment in segments])
     proven[replayer.lasts] = own.reshape(-1, len(_PLACES)).max(axis=1)
-    if report.ok and proven.max() > small and _has_higher_index(replayer.model):
-        proven[:] = 0.0  # the integrator itself is less accurate than that there
     return report, proven
-
-
-def _has_higher_index(model: Model) -> bool:
-    stages = range(len(model.phases) if len(model.algebraics) else 0)
-    return not all(Dynamics(model, k, varying=()).core.description.is_regular for k in stages)
 
 
 def _joined(solved: Trajectory, parts: list[Piecewise]) -> tuple[Trajectory, Basis]:
