@@ -120,7 +120,7 @@ bool PieceRunner::difference(const Shot& shot, const Matrix& basis, bool central
   if (!integrate(shot)) return false;
   base_values_ = values;
   base_end_ = end;
-  const double noise = 1e-5 * std::max(options_.rtol.front(), 1e-10);
+  const double noise = std::max(1e-5 * options_.rtol.front(), 1e-13);
   const double length = central ? std::cbrt(noise) : std::sqrt(noise);
   for (int column = 0; column < basis.columns; ++column) {
     const double step = length * inward(shot, basis, column);

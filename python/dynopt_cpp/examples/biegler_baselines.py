@@ -75,7 +75,7 @@ def control_vector_iteration(
             break
         u, best = np.clip(u + found.x * direction, 0, HIGHEST_RATE), -found.fun
         earlier, slope = slope, gradient(u)
-        carried = max(0.0, slope @ (slope - earlier) / (earlier @ earlier))
+        carried = max(0.0, float(slope @ (slope - earlier) / (earlier @ earlier)))
         direction = slope + carried * direction * (slope != 0)
     return Baseline(best, u, runs)
 

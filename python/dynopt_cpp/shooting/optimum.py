@@ -40,7 +40,7 @@ class ShootingSolution(Solution):
             first = curves(curves.mesh[:1])[:, 0]
             for row, (state, side) in starting_conditions(optimum.design.horizon.model).items():
                 duals["conditions"][row] = -side * first[state]
-            duals["costates"] = curves
+            self._duals = {**duals, "costates": curves}
         return super()._dual(name)
 
 

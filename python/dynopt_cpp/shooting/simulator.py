@@ -122,8 +122,12 @@ class Simulator:
             return None
         parameters, starts = self.split(inputs)
         self.counts["simulations"] += 1
-        (failure, *_), *steps = self.shooter.trace(parameters, starts)
-        return None if self._failed(failure, inputs) else Trace(self.layout, parameters, *steps)
+        (failure, *_), counts, ends, polynomials = self.shooter.trace(parameters, starts)
+        return (
+            None
+            if self._failed(failure, inputs)
+            else Trace(self.layout, parameters, counts, ends, polynomials)
+        )
 
     def variable_sizes(self) -> Floats:
         """The typical size of each variable that is integrated."""

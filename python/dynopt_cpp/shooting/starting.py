@@ -1,6 +1,6 @@
 """The first iterate of a shooting program, and the scaling there."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
@@ -28,7 +28,7 @@ class Origin:
     """Where to start. If `simulated`, the intervals start on a simulation of the guessed controls."""
 
     guess: Guess
-    duals: dict[str, Any]
+    duals: Mapping[str, Any]
     simulated: bool = False
     cautious: bool = False
 

@@ -18,6 +18,7 @@ _FIRST_PRICE = 100.0
 _HIGHEST_PRICE = 1e9
 _GOOD = 0.7  # share of its promise, from which a step lets the region grow
 _CORRECTIONS = 2
+_NOISE = 1e-6  # gains below this may be lost in the errors of a simulation
 _DIVERGED = 1e12
 _SMALL = 1e-4  # objective, below which its tolerance is no longer relative
 
@@ -143,9 +144,9 @@ class _Run:
     def _promise(self, proposal: Proposal) -> float:
         return self._gain(proposal.objective, self.inner.violation(proposal.rows))
 
-    def _is_settled(self, proposal: Proposal, slack: float = 1.0) -> bool:
+    def _is_settled(self, proposal: Proposal, least: float = 0.0) -> bool:
         """Whether the surrogate promises next to nothing, and not because the region is small."""
-        point, tol = self.point, slack * self.limits.tol
+        point, tol = self.point, max(self.limits.tol, least)
         reach = 1.0 if proposal.length < 0.9 * self.radius else min(1.0, 100 * self.radius)
         flat = abs(point.objective - proposal.objective) <= tol * reach * max(
             _SMALL, abs(point.objective)
@@ -200,8 +201,8 @@ class _Run:
                     return None
             if (
                 proposal is not None
-                and not self._last_gain > 1e4 * self.limits.tol
-                and self._is_settled(proposal, 100.0)
+                and self._last_gain <= 1e4 * self.limits.tol
+                and self._is_settled(proposal, min(100 * self.limits.tol, _NOISE))
             ):
                 return "optimal"  # what is left is lost in the errors of the simulation
             if self.exponential and length < 0.01:
@@ -231,7 +232,7 @@ class _Run:
         trial = self._evaluate(self.point.x + proposal.step)
         for _ in range(_CORRECTIONS):
             gain = self._gain(trial.objective, trial.violation)
-            if not -math.inf < gain < _GOOD * promise or promise < 100 * self.limits.tol:
+            if not -math.inf < gain < _GOOD * promise or promise < max(self.limits.tol, _NOISE):
                 self.inner.damping /= 3
                 break
             corrected = self._solve(trial)
