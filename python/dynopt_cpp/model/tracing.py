@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -25,19 +26,21 @@ class Trace:
 
     def agrees(self, arguments: Sequence[Any]) -> bool:
         """Whether a real call gives what the trace gives. A call that raises proves nothing."""
-        copies = [np.array(a, float) if np.ndim(a) else float(a) for a in arguments]
-        flat = np.concatenate([np.ravel(a) for a in copies])
-        try:
-            with np.errstate(all="ignore"):
-                real = np.asarray(self.function(*copies), float).ravel()
-        except (ValueError, ArithmeticError):
-            return True
-        if real.size != self.outputs.size:
-            return False
-        # Terms that cancel leave rounding far above the result's own size; a nudge measures it.
-        nudged = flat * (1 + 1e-9 * _wobble(flat.size, 1))
-        traced, nearby = self.tape(np.stack([flat, nudged], axis=1)).T
+        copies = [a if type(a) is float else _copy(a) for a in arguments]
+        flat = np.concatenate(copies, axis=None)
         with np.errstate(all="ignore"):
+            try:
+                real = np.asarray(self.function(*copies), float).ravel()
+            except (ValueError, ArithmeticError):
+                return True
+            if real.size != self.outputs.size:
+                return False
+            traced = self.tape(flat[:, None]).ravel()
+            pairs = zip(traced.tolist(), real.tolist(), strict=True)
+            if all(abs(ours - theirs) <= 1e-10 * abs(theirs) for ours, theirs in pairs):
+                return True
+            # Terms that cancel leave rounding far above the result's own size; a nudge measures it.
+            nearby = self.tape((flat * (1 + 1e-9 * _wobble(flat.size, 1)))[:, None]).ravel()
             allowed = 1e-10 * np.abs(real) + np.abs(nearby - traced)
             same = (np.abs(traced - real) <= allowed) | (traced == real)
         return bool((same | (np.isnan(traced) & np.isnan(real))).all())
@@ -74,6 +77,12 @@ def trace(
     return result if result.agrees(arguments) and result.agrees(moved) else None
 
 
+def _copy(argument: Any) -> Floats | float:
+    array = np.array(argument, float)
+    return array if array.ndim else float(array)
+
+
+@lru_cache(maxsize=32)
 def _wobble(count: int, seed: int) -> Floats:
     """Irregular numbers between 0.1 and 1.1, the same every time."""
     return 0.1 + (0.6180339887 * np.arange(seed, count + seed) ** 2) % 1
