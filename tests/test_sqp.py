@@ -146,3 +146,25 @@ def test_a_flat_optimum_is_found_through_noise(solver, intervals, best):
 def test_unknown_options_are_named(solver, option):
     with pytest.raises(dy.ModelError, match=f"{option} must be '.*' or '.*', not 'newton'"):
         solver(**{option: "newton"})
+
+
+@pytest.mark.parametrize("solver", [dy.SQP(), dy.ReducedSQP(hessian="exact")], ids=repr)
+def test_a_crawl_along_a_steep_valley_is_not_taken_for_the_optimum(solver):
+    p = dy.Problem(1.0)
+    x, a = p.state("x", initial=0), p.parameter("a", 2, guess=-1.0)
+    p.equation(dy.der(x) == a[0])
+    p.minimize(1e6 * (a[1] - dy.final(x) ** 2) ** 2 + (1 - dy.final(x)) ** 2)
+    solution = p.solve(dy.Collocation(10), solver, max_iter=3000)
+    assert solution.success and solution.objective < 1e-6
+
+
+@pytest.mark.parametrize("hessian", ["bfgs", "sr1"])
+def test_a_trust_region_solves_the_brachistochrone_from_rest(hessian):
+    p = dy.Problem(dy.Free(1.0))
+    x, y = p.state("x", initial=0, final=10), p.state("y", initial=10, final=5)
+    v, angle = p.state("v", initial=0), p.control("angle", bounds=(0, np.pi))
+    p.equation([dy.der(x) == v * np.sin(angle), dy.der(y) == -v * np.cos(angle)])
+    p.equation(dy.der(v) == 9.81 * np.cos(angle))
+    p.minimize(p.tf)
+    solution = p.solve(dy.Collocation(10), dy.SQP(hessian, "trust-region"))
+    assert solution.success and solution.objective == pytest.approx(1.80129548, rel=1e-6)

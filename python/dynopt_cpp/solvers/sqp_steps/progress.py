@@ -12,6 +12,7 @@ from dynopt_cpp.solvers.sqp_steps.subproblem import Step
 _DEFAULT_ITERATIONS = 1000
 _WINDOW, _WARM_WINDOW = 5, 3  # iterations that must agree on a verdict
 _PATIENCE = 30  # iterations without progress that count as a failed step
+_SMALL_OBJECTIVE = 1e-4  # below this, its errors are no longer measured against its own size
 _FAR, _DIVERGED = 1e7, 1e13  # sizes of the scaled variables
 
 
@@ -25,7 +26,7 @@ class Progress:
         self.limits, self._search = limits, search
         self.log: list[Iteration] = []
         self._promises: deque[float] = deque([math.inf], _WARM_WINDOW if warm else _WINDOW)
-        self._least_optimality = self._violation_to_beat = math.inf
+        self._least_optimality = self._violation_to_beat = self._objective_to_beat = math.inf
         self._idle = self._blocked = self._straying = 0
         self._restarted = False  # with no progress since
 
@@ -37,7 +38,7 @@ class Progress:
         line = Iteration(point.objective, point.worst_violation, step.optimality, fraction)
         self.log.append(line)
         stop = limits.monitor is not None and limits.monitor(count, line, point.x)
-        if self._is_within(limits.tol) or self._has_settled():
+        if self._has_converged() or self._has_settled():
             return "optimal"
         if stop:
             return "interrupted"
@@ -64,14 +65,21 @@ class Progress:
             self._restarted, self._idle = True, 1
             return None
         step, loose = self.latest, math.sqrt(self.limits.tol)
-        if self._is_within(loose):
+        if self._is_within(loose) and self._promises[-1] <= 10 * self.limits.tol:
             return "optimal"
-        opposed = step.violation > 0 or largest(step.forces) > 1e6
+        # A step that only its trust region keeps from feasibility proves nothing.
+        confined = self._search.range_radius < math.inf
+        left = 0.99 * step.origin.violation if confined else 0.0
+        opposed = step.violation > left or (not confined and largest(step.forces) > 1e6)
         return "infeasible" if opposed and step.origin.worst_violation > loose else "stalled"
 
     def _is_within(self, optimality: float) -> bool:
         step = self.latest
         return step.optimality <= optimality and step.origin.worst_violation <= self.limits.tol
+
+    def _has_converged(self) -> bool:
+        """At the bottom of a badly scaled valley, a tiny gradient may still promise much."""
+        return self._is_within(self.limits.tol) and self._promises[-1] <= self.limits.tol
 
     def _has_settled(self) -> bool:
         """On a flat optimum the objective is exact long before the gradient vanishes.
@@ -84,7 +92,7 @@ class Progress:
     def _track(self, step: Step) -> None:
         point = step.origin
         violated = point.worst_violation > self.limits.tol
-        self._promises.append(step.promise / max(0.01, abs(point.objective)))
+        self._promises.append(step.promise / max(_SMALL_OBJECTIVE, abs(point.objective)))
         removable = 1e-6 * min(self._search.radius, 1.0) * point.violation
         blocked = violated and point.violation - step.violation < removable
         self._blocked = self._blocked + 1 if blocked else 0
@@ -98,6 +106,7 @@ class Progress:
             self.best = step
         if self._idle == 0:
             self._violation_to_beat = point.violation
+            self._objective_to_beat = point.objective - max(0.01 * abs(point.objective), 1e-14)
         self.latest = step
 
     def _has_moved(self, step: Step, violated: bool) -> bool:
@@ -105,7 +114,9 @@ class Progress:
         if violated and point.violation < 0.999 * self._violation_to_beat:
             return True
         change = abs(point.objective - last.objective)
-        return not step.relaxed and change > self._search.noise(point)
+        # An objective that has become tiny still counts while it falls by a share of itself.
+        has_fallen = point.objective < self._objective_to_beat
+        return not step.relaxed and (has_fallen or change > self._search.noise(point))
 
     def _rank(self, point: Point) -> tuple[float, float]:
         return max(point.worst_violation, self.limits.tol), point.objective
