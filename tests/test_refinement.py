@@ -67,6 +67,13 @@ def test_profiles_that_follow_the_mesh_reach_the_continuous_optimum(profile):
     assert true_error(EXACT["regulator"], regulator(profile).solve()) < 2e-6
 
 
+def test_a_ramp_that_should_jump():
+    p, _, u = integrator(2.0, 0.0, profile=dy.PiecewiseLinear())
+    p.minimize(dy.integral((u - dy.where(p.t < 0.7, 0.0, 1.0)) ** 2 + 1))
+    sol = p.solve()
+    assert sol.success and sol.objective == pytest.approx(2, rel=1e-6) and len(sol.mesh) < 500
+
+
 def test_a_mixed_limit_holds_between_the_points():
     p = dy.Problem(4.5)  # Rayleigh's problem, as in Betts (2020)
     x, v, u = p.state("x", initial=-5.0), p.state("v", initial=-5.0), p.control("u")

@@ -101,14 +101,22 @@ class Trial:
         return estimate.limit_errors(self.model, self._residuals, self._slacks[0])
 
     def layers(self, accuracy: float) -> Floats:
-        """Points that close in on a kept one, where a stiff element beside it is inaccurate."""
+        """Points that close in on a kept one, beside which something happens much too fast to see.
+
+        That is the transient of a stiff state, or a ramp that stands in for a jump.
+        """
         terms, positions = self._residuals.terms, self.positions
         rates = terms[OWN_STATE] / np.where(terms[RATE] > 0, terms[RATE], np.inf)
         stiffness = rates.max(axis=0, initial=0.0) * self._residuals.lengths
+        stiffness *= (stiffness > _STIFF) & (self.state_errors > 1e3 * accuracy)
+        first = len(self.model.states) + len(self.model.algebraics)
+        for row, profile in enumerate(self._profiles, first):
+            if isinstance(profile, PiecewiseLinear) and profile.grid is None:
+                rises = np.ptp(self._residuals.curves[row], axis=1) / self.sizes[row]
+                steep = (rises > 0.1) & (rises * np.diff(positions) > accuracy)
+                stiffness[1:-1] = np.maximum(stiffness, steep * _STIFF)[1:-1]
         is_kept, points = distances(positions, self.kept) <= SAME, [np.zeros(0)]
-        for k in np.flatnonzero(
-            (stiffness > _STIFF) & (self.state_errors > 1e3 * accuracy)
-        ).tolist():
+        for k in np.flatnonzero(stiffness).tolist():
             shares = 0.5 ** np.arange(4, min(np.log2(stiffness[k]) + 3, 40))
             for near, far in ((k, k + 1), (k + 1, k)):
                 if is_kept[near]:
