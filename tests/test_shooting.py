@@ -411,3 +411,14 @@ def test_derivatives_of_random_programs_match_differences(seed):
     p.minimize(dy.integral(z**2 + u * x[1]) + dy.at(x[0] * u, 0.37 * p.tf) ** 2)
     with pytest.raises(StopIteration):
         p.solve(METHODS[seed % 2](5), Inspector())
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_costates_survive_a_reformulation_and_a_file(method, tmp_path):
+    p, x, u = steered()
+    p.minimize(dy.integral(np.abs(u) + u**2) + (dy.final(x) - 1) ** 2)
+    sol = p.solve(method(4))
+    sol.save(tmp_path / "kinked")
+    assert sol.mesh == pytest.approx(np.linspace(0, 1, 5))
+    assert sol.objective == pytest.approx(0.875, rel=1e-6)
+    assert dy.load(tmp_path / "kinked").costate("x", 0.3) == pytest.approx(-1.5, rel=1e-5)

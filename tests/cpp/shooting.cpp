@@ -49,9 +49,11 @@ const Test derivatives("every rule differentiates a decay, and so does the adjoi
     std::vector<double> outputs(shooter.output_count()), ends(2), slopes(shooter.slope_count());
     check(shooter.differentiate({rates, starts}, rule, outputs, ends, slopes).piece < 0);
     check_near(outputs[2], end, 1e-9);
-    check_near(slopes[1], -0.5 * std::exp(-0.1), 1e-6);
+    // Frozen Jacobians err by about (k h)^2 / 12, with cells of h = 0.04.
+    const double allowed = rule == Rule::kExponential ? 5e-5 : 1e-6;
+    check_near(slopes[1], -0.5 * std::exp(-0.1), allowed);
     check_near(slopes[5], end / 2, 1e-6);
-    check_near(slopes[6], -end, 1e-6);
+    check_near(slopes[6], -end, allowed);
     if (rule != Rule::kSensitivities) continue;
     std::vector<double> adjoints(4), hessians(18);
     shooter.pull_back(std::vector{0.0, 0.0, 1.0}, adjoints, hessians);

@@ -5,7 +5,7 @@ from collections import deque
 from dataclasses import replace
 
 from dynopt_cpp.arrays import Floats
-from dynopt_cpp.shooting.program import Design
+from dynopt_cpp.shooting.program import Design, formulate
 from dynopt_cpp.simulation.integrators import Radau
 from dynopt_cpp.solvers.interface import Iteration, Limits, Nlp, Outcome, Solver, Start
 
@@ -16,6 +16,8 @@ _SMALL = 1e-2  # objective, below which its changes count as they are
 
 def least_tolerance(design: Design) -> float:
     """The tolerance that the derivatives are good enough for. Radau errs well below its rtol."""
+    if not formulate(design.horizon).is_regular:  # each further index costs digits
+        return 100 * design.integrator.rtol
     exact = isinstance(design.integrator, Radau) and design.method.gradient == "sensitivities"
     return design.integrator.rtol * (1 if exact else 10)
 

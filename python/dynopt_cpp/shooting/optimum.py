@@ -1,5 +1,6 @@
 """What can be derived from a shooting optimum later: costates and sensitivities."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -24,24 +25,42 @@ _REGULARIZATIONS = ((0.0, 0.0), (0.0, 1e-10), (1e-9, 1e-10), (1e-6, 1e-8))
 
 
 class ShootingSolution(Solution):
-    """A solution whose curves are on the integrator's steps, and whose costates come on demand."""
+    """A solution whose curves are on the integrator's steps, not on its intervals."""
 
     @property
     def mesh(self) -> Floats:
         """The boundaries of the shooting intervals, in real time."""
         return np.array(self.stats["mesh"])
 
-    def _dual(self, name: str) -> Any:
-        optimum, duals = self._sensitivities, self._duals
-        if name in ("costates", "conditions") and "costates" not in duals:
-            if not isinstance(optimum, Optimum):
-                raise ModelError(f"this solution has no {name}; its status is {self.status!r}")
+
+class Duals(Mapping[str, Any]):
+    """An optimum's multipliers, with those that need the costates found on first use.
+
+    Those are listed, and so saved or copied, only where they are cheap and sure to exist.
+    """
+
+    def __init__(self, known: dict[str, Any], optimum: "Optimum", listed: bool) -> None:
+        self._known, self._optimum, self._listed = known, optimum, listed
+
+    def __getitem__(self, name: str) -> Any:
+        known, optimum = self._known, self._optimum
+        wanted = name == "costates" or (name == "conditions" and self._listed)
+        if wanted and "costates" not in known:
             curves = costates(optimum.program(), optimum.outcome.x, optimum.outcome.multipliers)
             first = curves(curves.mesh[:1])[:, 0]
             for row, (state, side) in starting_conditions(optimum.design.horizon.model).items():
-                duals["conditions"][row] = -side * first[state]
-            self._duals = {**duals, "costates": curves}
-        return super()._dual(name)
+                known["conditions"][row] = -side * first[state]
+            known["costates"] = curves
+        return known[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name == "costates" or name in self._known
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(dict.fromkeys([*self._known, *["costates"] * self._listed]))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
 
 
 @dataclass(eq=False)

@@ -17,7 +17,7 @@ from dynopt_cpp.shooting.checks import instability, violations
 from dynopt_cpp.shooting.limits import Shape, limit_text, limits_of
 from dynopt_cpp.shooting.multipliers import duals_of, multipliers_from
 from dynopt_cpp.shooting.noise import least_tolerance, minimize_to_noise
-from dynopt_cpp.shooting.optimum import Optimum, ShootingSolution
+from dynopt_cpp.shooting.optimum import Duals, Optimum, ShootingSolution
 from dynopt_cpp.shooting.program import Design, Program, formulate
 from dynopt_cpp.shooting.sizes import Sizes, guessed_trajectory
 from dynopt_cpp.shooting.starting import Beginning, Origin, begin, origins, was_fair
@@ -233,13 +233,15 @@ class _Shoot:
         )
         if outcome.status not in ("evaluation_error", "unbounded"):
             with np.errstate(all="ignore"):  # a failed solve's multipliers may be anything
-                solution._duals = duals_of(program, outcome, solution.mesh)
+                solution._duals = known = duals_of(program, outcome, solution.mesh)
         if solution.success:
             attempt.fair = was_fair(program, outcome.x, solution._trajectory)
-            solution._sensitivities = Optimum(
+            solution._sensitivities = optimum = Optimum(
                 program.design, program.row_factors, program.objective_factor,
                 program.simulator.guesses, outcome, solution._trajectory,
             )  # fmt: skip
+            cheap = program.layout.formulation.is_regular and not _is_large(design.horizon)
+            solution._duals = Duals(known, optimum, cheap)
         self._counts.update(program.simulator.counts)
         self._counts.update(
             curvature_runs=program.curvature_runs, steps=program.simulator.shooter.steps()
