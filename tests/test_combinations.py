@@ -106,3 +106,19 @@ def test_a_solution_lists_its_variables():
     sol = p.solve()
     assert list(sol) == ["x"]
     assert "x" in sol and x in sol and "y" not in sol
+
+
+@pytest.mark.parametrize("method", ["adaptive", "fixed", "multiple shooting"])
+@pytest.mark.parametrize("guess", [0.0, 0.3])
+def test_fit_of_a_dead_time_that_starts_on_a_sample(method, guess):
+    p, t = dy.Problem(tf=1.0), np.linspace(0, 1, 21)
+    k, delay = p.parameter("k", guess=1), p.parameter("delay", guess=guess, bounds=(0, 1))
+    a = p.state("a", initial=1)
+    p.equation(dy.der(a) == dy.where(p.t > delay, -k * a, 0))
+    elapsed = np.maximum(t - 0.42, 0)
+    values = np.exp(-2 * elapsed)
+    fit = dy.fit(p, {"t": t, "A": values}, {"A": a}, sigma=0.01, method=METHODS[method])
+    assert fit.success and fit.parameters == approx({"k": 2, "delay": 0.42}, rel=1e-5)
+    slopes = np.array([-elapsed * values, 2 * values * (elapsed > 0)]) / 0.01
+    errors = np.sqrt(np.diag(np.linalg.inv(slopes @ slopes.T)))
+    assert list(fit.standard_errors.values()) == approx(errors, rel=1e-3)

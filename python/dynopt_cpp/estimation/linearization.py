@@ -14,6 +14,7 @@ import numpy as np
 from dynopt_cpp import _core
 from dynopt_cpp.arrays import Floats, Ints
 from dynopt_cpp.estimation.joint import Joint
+from dynopt_cpp.mesh.breaks import drifting
 from dynopt_cpp.model.statement import Model
 from dynopt_cpp.results.evaluation import evaluate
 from dynopt_cpp.results.piecewise import Piecewise
@@ -123,7 +124,9 @@ def _program(model: Model, trajectory: Trajectory) -> Collocated:
     for start, end in pairwise(ends):
         shares = (curves.mesh - start) / (end - start)
         mesh.append(np.unique([0, *shares[(shares > 1e-11) & (shares < 1 - 1e-11)], 1]))
-    program = Collocated(Horizon.of(model, model.constants.guess), basis, tuple(mesh))
+    horizon = Horizon.of(model, model.constants.guess)
+    horizon = drifting(horizon, trajectory.fixed[: len(model.parameters)])
+    program = Collocated(horizon, basis, tuple(mesh))
     program.set_constants(model.constants.guess)
     return program
 
@@ -132,9 +135,11 @@ def _outputs(joint: Joint, program: Collocated, x: Floats, directions: Floats) -
     """For each term, over its sigma: the data, the model, and its slope along each direction."""
     model, base = program.model, program.decode(x)
     parameters = program.layout.border[: len(model.parameters)]
-    changes = []
+    changes, still = [], program.displacements(x, program.constants)
+    durations = np.diff(base.boundaries)[np.append(program.layout.phase, 0)]
     for direction in directions.T:
-        curves = Piecewise(0 * base.curves.mesh, base.curves.nodes, program.curves(direction))
+        moved = (program.displacements(x + direction, program.constants) - still) * durations
+        curves = Piecewise(moved, base.curves.nodes, program.curves(direction))
         fixed = np.append(direction[parameters], np.zeros(len(model.constants)))
         changes.append(replace(base, curves=curves, fixed=fixed, boundaries=0 * base.boundaries))
     moves = np.array([change.curves.values.any(axis=(1, 2)) for change in changes], bool)

@@ -36,6 +36,7 @@ _LAYOUT_ITERATIONS = 50
 _MISPLACED = 1e-7  # of a stage
 _APART = 1e-9  # of a stage: a break point nearer to a pinned one has met it
 _STEP = 1e-6
+_NUDGE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,7 @@ def solve_following(
         earlier = rough if np.isfinite(rough.objective) else None
     source = None if earlier is None else earlier._trajectory
     parameters = first_guess(model, constants, source).parameters
+    parameters = _off_pins(horizon, parameters)
     strides = _Strides(model, np.zeros(len(parameters)), [])
     for _ in range(_MOST_LAYOUTS):
         placed, stopped = _on_layout(fixed, positions, parameters, earlier, persist)
@@ -144,9 +146,53 @@ def _on_layout(
         stopped = np.abs(step) > 0.999 * np.abs(np.where(step > 0, upper, lower) - parameters)
         if stopped.any() or (distances(_breaks(model, found), placed.positions) > _MISPLACED).any():
             return placed, stopped
+        if _has_passed_a_sample(placed):
+            return placed, stopped
         if placed.solution.success:
             break
     return placed, None
+
+
+def drifting(horizon: Horizon, parameters: Floats) -> Horizon:
+    """The horizon on which the mesh follows the break points, near those parameters."""
+    if not len(timing_entries(horizon.model)):
+        return horizon
+    horizon = horizon.with_pins(samples=False)
+    fixed = np.concatenate([parameters, horizon.constants])
+    return replace(horizon, drift=_drift(horizon.model, fixed, horizon.pinned))
+
+
+def _off_pins(horizon: Horizon, parameters: Floats) -> Floats:
+    """The parameters, nudged if they put a break point on a pinned one, where it could not move."""
+    model, group = horizon.model, horizon.model.parameters
+    entries = timing_entries(model)
+    movable = np.isin(np.arange(len(group)), entries)
+    movable &= ~np.isin(group.nodes, [phase.end for phase in model.phases])
+    if not movable.any():
+        return parameters
+    step = _NUDGE * movable * np.where(parameters != 0, parameters, np.ptp(horizon.boundaries))
+
+    def loose(values: Floats) -> int:
+        breaks = _breaks(model, np.append(values, horizon.constants))
+        return np.count_nonzero(distances(breaks, horizon.pinned) > _MISPLACED)
+
+    nudged = (np.clip(parameters + sign * step, group.lower, group.upper) for sign in (1, -1))
+    return max([parameters, *nudged], key=loose)
+
+
+def _has_passed_a_sample(placed: Placed) -> bool:
+    """Whether a break point has crossed the time of a `dy.at`, which then used the wrong side."""
+    horizon = placed.horizon
+    if horizon.drift is None:
+        return False
+    samples = np.add(*horizon.place(horizon.nominal(horizon.model.points.where, "dy.at")))
+    before = horizon.drift.positions
+    low, high = np.sort([before, np.interp(before, placed.laid_out, placed.positions)], axis=0)
+    samples = np.sort(samples)
+    return bool(
+        (np.searchsorted(samples, high - _MISPLACED) > np.searchsorted(samples, low - _APART)).any()
+        and (high - low).max() > _MISPLACED
+    )
 
 
 def _restarted(earlier: Solution, parameters: Floats) -> Solution:

@@ -50,7 +50,7 @@ def _plan(model: Model) -> Lifting:
     nodes = nodes[graph.kinds_of(nodes) & Kind.FUNCTIONAL > 0]
     lifted = set(model.scope.symbols_in(nodes, Kind.FUNCTIONAL).tolist()) if len(nodes) else set()
 
-    terms = np.concatenate([[model.objective or ZERO], model.conditions.nodes]).astype(np.int32)
+    terms: Ints = np.append(model.objective or ZERO, model.conditions.nodes).astype(np.int32)
     rows, columns, weights = graph.jacobian(terms, integrals)
     lifted.update(integrals[columns[graph.kinds_of(weights) & ~Kind.CONSTANT > 0]].tolist())
     if len(integrals) and _WITHOUT_SLOPE.intersection(graph.ops(graph.reachable(terms)).tolist()):
