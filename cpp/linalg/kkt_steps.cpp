@@ -1,5 +1,6 @@
 #include "linalg/kkt_steps.hpp"
 
+#include <algorithm>
 #include <utility>
 
 #include "linalg/kkt_buckets.hpp"
@@ -7,17 +8,33 @@
 namespace dynopt::kkt {
 namespace {
 
-template <int Width>
+// The numbers of a long list do not fit in the cache, and it reads them out of order.
+constexpr std::size_t kLongList = 16384;  // terms
+constexpr std::ptrdiff_t kTermsAhead = 48, kStepsAhead = 10;
+
+template <class T>
+const T& ahead(const T* item, std::ptrdiff_t distance, const T* last) {
+  return item[std::min(distance, last - item)];
+}
+
+template <int Width, bool Prefetch>
 void run_steps(const StepList& list, const Lanes* numbers, Lanes* work) {
   vectorized([&list, numbers, work] {
     const Term* term = list.terms.data();
     const Lanes* const factors = numbers;
     Lanes* const rows = work;
-    for (const Step step : list.steps) {
+    const Term* const last_term = Prefetch ? &list.terms.back() : nullptr;
+    const Step* const last_step = Prefetch ? &list.steps.back() : nullptr;
+    for (const Step& listed : list.steps) {
+      if constexpr (Prefetch)
+        __builtin_prefetch(factors + ahead(&listed, kStepsAhead, last_step).scale);
+      const Step step = listed;
       Vec4 sums[Width];
       const Lanes* start = rows + std::ptrdiff_t{step.start} * Width;
       for (int w = 0; w < Width; ++w) sums[w] = start[w].v;
       for (const Term* end = term + step.terms; term != end; ++term) {
+        if constexpr (Prefetch)
+          __builtin_prefetch(factors + ahead(term, kTermsAhead, last_term).number);
         const Vec4 factor = factors[term->number].v;
         const Lanes* source = rows + std::ptrdiff_t{term->source} * Width;
         for (int w = 0; w < Width; ++w) sums[w] -= factor * source[w].v;
@@ -28,6 +45,11 @@ void run_steps(const StepList& list, const Lanes* numbers, Lanes* work) {
     }
   });
 }
+
+template <bool Prefetch>
+constexpr decltype(&run_steps<1, false>) kKernels[StepList::kWidest] = {
+    run_steps<1, Prefetch>, run_steps<2, Prefetch>, run_steps<3, Prefetch>, run_steps<4, Prefetch>,
+    run_steps<5, Prefetch>, run_steps<6, Prefetch>, run_steps<7, Prefetch>, run_steps<8, Prefetch>};
 
 // Every value that is not zero, under a number of its own. Value 0 is zero and the inputs follow.
 // The operands of a computed value are its start, with the scale for a number, and then its terms.
@@ -87,10 +109,7 @@ std::vector<int> depth_first(const Values& values, std::span<const int> outputs,
 }  // namespace
 
 void StepList::run(const Lanes* numbers, Lanes* work, int width) const {
-  static constexpr decltype(&run_steps<1>) kKernels[kWidest] = {
-      run_steps<1>, run_steps<2>, run_steps<3>, run_steps<4>,
-      run_steps<5>, run_steps<6>, run_steps<7>, run_steps<8>};
-  kKernels[width - 1](*this, numbers, work);
+  (terms.size() < kLongList ? kKernels<false> : kKernels<true>)[width - 1](*this, numbers, work);
 }
 
 StepList StepList::restricted(std::span<const int> inputs, std::span<int> outputs) const {
