@@ -1,9 +1,9 @@
 """`solve_bvp` beside SciPy's, at equal error."""
 
+import common
 import dynopt_cpp as dy
 import numpy as np
 from cash_problems import PROBLEMS
-from common import best_time, geometric_mean, table
 from scipy.integrate import solve_bvp
 
 
@@ -20,9 +20,9 @@ def measure(name, problem):
     )
     ours = run_with(dy.solve_bvp, tol)
     assert peer.success and ours.success
-    theirs = 1e3 * best_time(lambda: run_with(solve_bvp, 1e-6))
-    traced = 1e3 * best_time(lambda: run_with(dy.solve_bvp, tol))
-    called = 1e3 * best_time(lambda: run_with(dy.solve_bvp, tol, trace=False))
+    theirs = 1e3 * common.best_time(lambda: run_with(solve_bvp, 1e-6))
+    traced = 1e3 * common.best_time(lambda: run_with(dy.solve_bvp, tol))
+    called = 1e3 * common.best_time(lambda: run_with(dy.solve_bvp, tol, trace=False))
     errors = f"{wanted:.0e} / {problem.error(ours):.0e}"
     return [name, errors, f"{len(peer.x)} / {len(ours.x)}", theirs, traced, called, theirs / traced]
 
@@ -36,8 +36,8 @@ def run():
         "`tol=1e-6`, and we run at the loosest tolerance, in half decades, whose error is no "
         "larger. The error is the largest of `|dy| / (1 + |y|)` at 20,001 points. Errors and "
         "nodes read SciPy / ours. Our time includes tracing and the error estimate.\n\n"
-        + table(header, rows)
-        + f"\n\nThe geometric mean of the ratios is {geometric_mean(r[-1] for r in rows):.1f}."
+        + common.table(header, rows)
+        + f"\n\nThe geometric mean of the ratios is {common.geometric_mean(r[-1] for r in rows):.1f}."
     )
 
 
