@@ -4,6 +4,7 @@ The exit status is 0 on success, 1 if a solve fails, 2 for faulty input and 130 
 """
 
 import argparse
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,6 +13,8 @@ from pathlib import Path
 import dynopt_cpp as dy
 from dynopt_cpp import cli_run
 
+_BROKEN_PIPE = 141  # what a shell reports for SIGPIPE
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
@@ -19,7 +22,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", dy.ConvergenceWarning)  # the output says the same
-            return int(options.action(options))
+            status = int(options.action(options))
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:  # the reader has had enough, and Python's last flush must not complain
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _BROKEN_PIPE
     except (dy.ModelError, dy.DataError, OSError, ImportError) as error:
         print(f"dynopt: {error}", file=sys.stderr)
         return 2
