@@ -122,3 +122,15 @@ def test_fit_of_a_dead_time_that_starts_on_a_sample(method, guess):
     slopes = np.array([-elapsed * values, 2 * values * (elapsed > 0)]) / 0.01
     errors = np.sqrt(np.diag(np.linalg.inv(slopes @ slopes.T)))
     assert list(fit.standard_errors.values()) == approx(errors, rel=1e-3)
+
+
+def test_replay_with_a_rate_limit_that_is_active_throughout():
+    p = dy.Problem(tf=dy.Free(3.0))
+    x, u = p.state("x", initial=0, final=1), p.control("u", profile=dy.PiecewiseLinear())
+    p.equation(dy.der(x) == u)
+    p.subject_to(np.abs(dy.der(u)) <= 1)
+    p.subject_to(dy.initial(u) == 0)
+    p.subject_to(dy.final(u) == 0)
+    p.minimize(p.tf)
+    sol = p.solve()
+    assert sol.tf == approx(2, rel=1e-6) and sol.verify().ok

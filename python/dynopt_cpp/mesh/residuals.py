@@ -90,8 +90,12 @@ class _Compiled:
         pairs = rows.astype(int) * len(unknowns) + columns
         kinds[np.isin(pairs, pairs[of_rate])] = OWN_STATE
         kinds[of_rate] = RATE
-        self.rows, self.columns, self.kinds = rows, columns, kinds
-        self.slopes = Tape(graph, inputs, slopes)
+        # A limit on a control's rate has no other size if it is active throughout.
+        limits, controls, by_rate = graph.jacobian(path, model.control_rates)
+        self.rows = np.append(rows, len(stage.equations) + limits)
+        self.columns = np.append(columns, groups[1] + controls)
+        self.kinds = np.append(kinds, np.full(len(limits), RATE))
+        self.slopes = Tape(graph, inputs, np.append(slopes, by_rate))
 
         # Under a constraint of index 3, x' = v does not determine x, but v.
         count = len(self.differential)
