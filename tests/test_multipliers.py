@@ -103,3 +103,16 @@ def test_receding_horizon_control_settles_the_column():
     assert all(sol.success for sol in steps)
     assert abs(purity[-1] - 0.76) < 0.1 * abs(purity[0] - 0.76)
     assert max(sol.iterations for sol in steps[1:]) < steps[0].iterations
+
+
+@pytest.mark.parametrize("method", [None, MESH], ids=["default", "fixed"])
+@pytest.mark.parametrize("time", [0.5, 0.437])
+def test_sensitivity_to_the_time_of_a_condition(method, time):
+    """Reaching 1 by the time T costs 1 / T."""
+    p = dy.Problem(2.0)
+    deadline, x, u = p.constant("T", time), p.state("x", initial=0), p.control("u")
+    p.equation(dy.der(x) == u)
+    p.subject_to(dy.at(x, deadline) == 1)
+    p.minimize(dy.integral(u**2))
+    assert p.solve(method).sensitivity(deadline) == pytest.approx(-1 / time**2, rel=1e-5)
+    assert p.solve(method, constants={deadline: 1.25}).objective == pytest.approx(0.8, rel=1e-6)

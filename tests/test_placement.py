@@ -7,7 +7,7 @@ from closed_forms import EXACT, true_error
 from dynopt_cpp.examples import batch_reactor, car, catalyst_mixing
 from dynopt_cpp.mesh.attempts import Attempts
 from dynopt_cpp.mesh.fixed import FixedMesh
-from dynopt_cpp.mesh.placement import Outer, placed
+from dynopt_cpp.mesh.placement import Outer
 from dynopt_cpp.run import Run
 from dynopt_cpp.transcription.element import basis_of
 from dynopt_cpp.transcription.horizon import Horizon
@@ -64,5 +64,5 @@ def test_sensitivities_agree_with_differences(build):
 
 
 def test_differences_find_the_switch_too():
-    trial = placed(outer_problem(car.build(None, piecewise_constant=True), True, [0, 0.5, 1]))
-    assert trial.solution.tf == pytest.approx(30, abs=1e-3)
+    method = dy.Collocation(elements=2, placement="optimal", gradient="central")
+    assert car.build(None, piecewise_constant=True).solve(method).tf == pytest.approx(30, abs=1e-3)

@@ -22,7 +22,8 @@ class Collocation:
     `accuracy` is given too. With neither, it adapts until the relative error is below `accuracy`,
     1e-6 by default. Stage ends, the controls' grids and the model's break points are always mesh
     points. `scheme` is "radau" or "legendre", with 1 to 10 `points` in each element.
-    `placement="optimal"` lets an outer problem choose the element lengths.
+    `placement="optimal"` lets an outer problem choose the element lengths; its `gradient` comes
+    from "sensitivities" of the inner solve, or from "central" differences of it.
     """
 
     elements: int | None = None
@@ -31,6 +32,7 @@ class Collocation:
     mesh: Sequence[float] | None = None
     accuracy: float | None = None
     placement: str = "fixed"
+    gradient: str = "sensitivities"
 
     def __post_init__(self) -> None:
         whole_number(self.points, "points in dy.Collocation", 1, MAX_POINTS)
@@ -41,6 +43,10 @@ class Collocation:
         if self.placement not in ("fixed", "optimal"):
             raise ModelError(
                 f"placement in dy.Collocation is 'fixed' or 'optimal', not {self.placement!r}"
+            )
+        if self.gradient not in ("sensitivities", "central"):
+            raise ModelError(
+                f"gradient in dy.Collocation is 'sensitivities' or 'central', not {self.gradient!r}"
             )
         if self.accuracy is not None:
             positive_number(self.accuracy, "accuracy in dy.Collocation")

@@ -24,6 +24,7 @@ from dynopt_cpp.transcription.horizon import (
     Horizon,
     distances,
     mesh_at,
+    movable_samples,
     timing_entries,
     timing_symbols,
 )
@@ -174,7 +175,7 @@ def _off_pins(horizon: Horizon, parameters: Floats) -> Floats:
 
     def loose(values: Floats) -> int:
         breaks = _breaks(model, np.append(values, horizon.constants))
-        return np.count_nonzero(distances(breaks, horizon.pinned) > _MISPLACED)
+        return int((distances(breaks, horizon.pinned) > _MISPLACED).sum())
 
     nudged = (np.clip(parameters + sign * step, group.lower, group.upper) for sign in (1, -1))
     return max([parameters, *nudged], key=loose)
@@ -222,7 +223,9 @@ def _break_times(model: Model, phase: int, fixed: Floats) -> tuple[Floats, Float
     ends = model.boundaries(parameters)[phase : phase + 2]
     if not len(timing_symbols(model, phase)):
         return np.zeros(0), ends
-    return break_points(model, phase, parameters, constants), ends
+    samples = model.evaluate_fixed(movable_samples(model), parameters, constants)
+    inside = samples[(samples > ends[0]) & (samples < ends[1])]
+    return np.union1d(break_points(model, phase, parameters, constants), inside), ends
 
 
 def _breaks(model: Model, fixed: Floats) -> Floats:

@@ -35,6 +35,8 @@ def collocate(
     chosen = method.mesh is not None or method.elements is not None
     if method.mesh is not None:
         mesh = horizon.stretched_mesh(np.asarray(method.mesh))
+    elif guess is not None and method.placement == "optimal" and _is_placement(guess, method):
+        mesh = horizon.stretched_mesh(guess.mesh)
     else:
         mesh = horizon.even_mesh(method.elements or _first_elements(guess))
     if chosen and method.accuracy is None and method.placement == "fixed":
@@ -48,13 +50,18 @@ def collocate(
     fixed = FixedMesh(horizon.with_pins(samples=method.placement == "fixed"), basis, solver, run)
     refinement = Refinement(fixed, accuracy, _pinned(positions_of(mesh), fixed.horizon))
     if method.placement == "optimal":
-        return refinement.place(guess, refine=method.accuracy is not None)
+        return refinement.place(guess, method.accuracy is not None, method.gradient == "central")
     return refinement.solve(guess, resume=not chosen and _can_resume(horizon, basis, guess))
 
 
 def _pinned(positions: Floats, horizon: Horizon) -> Floats:
     """The mesh with the pinned points exactly."""
     return with_points(positions, horizon.pinned, np.arange(positions[-1] + 1), near=0.2)
+
+
+def _is_placement(guess: Solution, method: Collocation) -> bool:
+    """Whether the guess's mesh is one that the outer problem could start from."""
+    return len(guess.mesh) - 1 == method.elements and bool((np.diff(guess.mesh) > 0).all())
 
 
 def _first_elements(guess: Solution | None) -> int:

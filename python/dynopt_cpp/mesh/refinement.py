@@ -54,7 +54,7 @@ class Refinement:
             lambda: (self._resumed(guess) if guess and resume else None) or self._afresh(guess)
         )
 
-    def place(self, guess: Solution | None, refine: bool, differences: bool = False) -> Solution:
+    def place(self, guess: Solution | None, refine: bool, differences: bool) -> Solution:
         """The solution with the elements placed optimally. If that is not accurate, `refine` it."""
 
         def work() -> Solution:

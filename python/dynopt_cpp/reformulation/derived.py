@@ -12,8 +12,9 @@ from dynopt_cpp.model.freeze import freeze, symbols_behind
 from dynopt_cpp.model.relations import Statement
 from dynopt_cpp.model.statement import Model
 from dynopt_cpp.model.variables import Guess, Profile, Variable
-from dynopt_cpp.results.solution import Sensitivities, Solution
+from dynopt_cpp.results.solution import Solution
 from dynopt_cpp.results.trajectory import Trajectory
+from dynopt_cpp.results.values import Sensitivities
 
 
 class Draft:

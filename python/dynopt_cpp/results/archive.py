@@ -11,7 +11,7 @@ import math
 import os
 import zipfile
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +19,7 @@ from dynopt_cpp import __version__
 from dynopt_cpp.errors import DataError
 from dynopt_cpp.results.atomic import replacing
 from dynopt_cpp.results.piecewise import Piecewise
-
-if TYPE_CHECKING:
-    from dynopt_cpp.results.solution import Solution
+from dynopt_cpp.results.values import Values
 
 FORMAT = "dynopt-solution"
 VERSION = 1
@@ -31,7 +29,7 @@ _DOCUMENT = "solution.json"
 NOT_PARTS = {"_model", "_sensitivities", "_trajectory"}
 
 
-def write(solution: Solution, path: str | os.PathLike[str]) -> None:
+def write(solution: Values, path: str | os.PathLike[str]) -> None:
     """Save a solution. If anything fails, what was at `path` stays as it was."""
     trajectory = solution._trajectory
     fields = {f.name: getattr(solution, f.name) for f in dataclasses.fields(solution)}

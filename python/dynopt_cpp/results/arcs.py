@@ -111,9 +111,7 @@ def _with_sharp_flips(arcs: list[Arc], curve: Piecewise, limits: dict[str, float
     return arcs
 
 
-def switch_times(
-    trajectory: Trajectory, name: str, part: slice, multipliers: Piecewise | None = None
-) -> Floats:
+def switch_times(trajectory: Trajectory, name: str, part: slice) -> Floats:
     """The interior times at which the components jump, or meet or leave a bound, each once."""
     entry, mesh = trajectory.entries[name], trajectory.curves.mesh
     found = [_switches(trajectory, name, component) for component in range(len(entry.lower))[part]]

@@ -5,16 +5,14 @@ from __future__ import annotations
 import csv
 import io
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.extras import need
 from dynopt_cpp.results.atomic import replacing
-
-if TYPE_CHECKING:
-    from dynopt_cpp.results.solution import Solution
+from dynopt_cpp.results.values import Values
 
 # A spreadsheet runs a cell that starts with one of these as a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -25,13 +23,13 @@ def component_names(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}[{k}]" for k in range(shape[0])] if shape else [name]
 
 
-def to_dataframe(solution: Solution) -> Any:
+def to_dataframe(solution: Values) -> Any:
     """Time, then the states, algebraic variables, controls and parameters."""
     names, rows = _table(solution)
     return need("pandas", "pandas").DataFrame(rows, columns=names)
 
 
-def to_csv(solution: Solution, path: str | os.PathLike[str]) -> None:
+def to_csv(solution: Values, path: str | os.PathLike[str]) -> None:
     """Write the same table, with every digit."""
     names, rows = _table(solution)
     header = [f"'{name}" if name.lstrip().startswith(_FORMULA_STARTS) else name for name in names]
@@ -46,7 +44,7 @@ def to_csv(solution: Solution, path: str | os.PathLike[str]) -> None:
         file.writelines(f"{','.join(map(repr, row.tolist()))}\n".encode() for row in rows)
 
 
-def _table(solution: Solution) -> tuple[list[str], Floats]:
+def _table(solution: Values) -> tuple[list[str], Floats]:
     trajectory, t = solution._trajectory, solution.t
     names, columns = [], [t]
     for name, entry in trajectory.entries.items():

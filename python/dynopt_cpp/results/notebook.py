@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,16 +11,14 @@ from dynopt_cpp.arrays import Floats
 from dynopt_cpp.results.export import component_names
 from dynopt_cpp.results.summary import facts
 from dynopt_cpp.results.trajectory import VARYING
-
-if TYPE_CHECKING:
-    from dynopt_cpp.results.solution import Solution
+from dynopt_cpp.results.values import Values
 
 _MOST_ROWS = 10
 _WIDTH, _HEIGHT = 120, 22
 _CELL = 'style="text-align:left;padding:1px 10px"'
 
 
-def to_html(solution: Solution) -> str:
+def to_html(solution: Values) -> str:
     """The verdict, the facts of the summary, and a small curve of each variable."""
     trajectory = solution._trajectory
     t = np.linspace(solution.mesh[0], solution.tf, _WIDTH)

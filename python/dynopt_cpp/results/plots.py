@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +13,7 @@ from dynopt_cpp.errors import ModelError
 from dynopt_cpp.results.canvas import COLOURS, GREY, dress, legend, new_figure
 from dynopt_cpp.results.export import component_names
 from dynopt_cpp.results.trajectory import VARYING
-
-if TYPE_CHECKING:
-    from dynopt_cpp.results.solution import Solution
+from dynopt_cpp.results.values import Values
 
 _MOST_PANELS = 12
 _MOST_CURVES = 200  # in one panel
@@ -36,7 +34,7 @@ class _Panel:
 
 
 def plot_solution(
-    solution: Solution,
+    solution: Values,
     *variables: Any,
     diagnostics: bool = False,
     path: str | os.PathLike[str] | None = None,
@@ -77,7 +75,7 @@ def plot_solution(
     return figure
 
 
-def sample_times(solution: Solution) -> Floats:
+def sample_times(solution: Values) -> Floats:
     """Times that show every piece's shape, and both sides of every jump."""
     curves = solution._trajectory.curves
     mesh, lengths = curves.mesh, np.diff(curves.mesh)
@@ -88,7 +86,7 @@ def sample_times(solution: Solution) -> Floats:
     return np.append(mesh[0], t)
 
 
-def _panel(solution: Solution, key: Any, t: Floats) -> _Panel:
+def _panel(solution: Values, key: Any, t: Floats) -> _Panel:
     found = solution._find(key)
     if found is None and not hasattr(key, "nodes"):
         raise ModelError(f"plot takes variables, their names or expressions, not {key!r}")
@@ -102,7 +100,7 @@ def _panel(solution: Solution, key: Any, t: Floats) -> _Panel:
     return _Panel(label, entry.kind, names, rows, np.r_[entry.lower[part], entry.upper[part]])
 
 
-def _all_panels(solution: Solution, t: Floats) -> list[_Panel]:
+def _all_panels(solution: Values, t: Floats) -> list[_Panel]:
     """A panel for each variable; if they are too many, the largest kinds get one panel each."""
     kinds: dict[str, list[_Panel]] = {kind: [] for kind in VARYING}
     for name, entry in solution._trajectory.entries.items():
@@ -124,7 +122,7 @@ def _merged(kind: str, panels: list[_Panel]) -> _Panel:
     return _Panel(label, kind, names, values, np.zeros(0))
 
 
-def _draw_panel(axes: Any, solution: Solution, panel: _Panel, t: Floats) -> None:
+def _draw_panel(axes: Any, solution: Values, panel: _Panel, t: Floats) -> None:
     dress(axes, panel.label)
     count = len(panel.values)
     values = np.where(np.abs(panel.values) < 1e300, panel.values, np.nan)
@@ -167,7 +165,7 @@ def _draw_family(axes: Any, t: Floats, values: Floats, names: list[str]) -> None
     legend(axes, [lines[k] for k in named], [names[shown[k]] for k in named])
 
 
-def _draw_diagnostics(figure: Any, solution: Solution) -> None:
+def _draw_diagnostics(figure: Any, solution: Values) -> None:
     """The length of each element, its error estimate if there is one, and the solver's log."""
     mesh = solution.mesh
     steps = {"element length": np.diff(mesh)}
@@ -186,7 +184,7 @@ def _draw_diagnostics(figure: Any, solution: Solution) -> None:
     figure.align_ylabels()
 
 
-def _draw_convergence(axes: Any, solution: Solution) -> None:
+def _draw_convergence(axes: Any, solution: Values) -> None:
     log = np.array([line[1:3] for line in solution.stats.get("log", ())], float).reshape(-1, 2)
     dress(axes, "convergence")
     series = {"violation": log[:, 0], "optimality": log[:, 1]}

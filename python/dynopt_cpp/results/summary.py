@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from dynopt_cpp.results.arcs import bound_arcs
 from dynopt_cpp.results.trajectory import VARYING, Trajectory
-
-if TYPE_CHECKING:
-    from dynopt_cpp.results.solution import Solution
+from dynopt_cpp.results.values import Values
 
 _MOST_LINES = 8
 
 
-def summary(solution: Solution) -> str:
+def summary(solution: Values) -> str:
     """The verdict, then one line for each fact."""
     lines = [f"{solution.status}: {solution.message}"]
     return "\n".join(lines + [f"  {label:<11} {text}" for label, text in facts(solution)])
 
 
-def facts(solution: Solution) -> list[tuple[str, str]]:
+def facts(solution: Values) -> list[tuple[str, str]]:
     """What is worth knowing of a solution, as labels with their texts."""
     trajectory, stats = solution._trajectory, solution.stats
     found = [
@@ -36,7 +32,10 @@ def facts(solution: Solution) -> list[tuple[str, str]]:
         check = stats["verification"]
         found.append(("verified", f"{'yes' if check['ok'] else 'no'}: {check['message']}"))
     parameters = [
-        f"{name} = {np.array2string(trajectory.fixed[entry.rows].reshape(entry.shape), precision=8, threshold=8)}"
+        f"{name} = "
+        + np.array2string(
+            trajectory.fixed[entry.rows].reshape(entry.shape), precision=8, threshold=8
+        )
         for name, entry in trajectory.entries.items()
         if entry.kind == "parameter" and not entry.hidden
     ]

@@ -42,6 +42,12 @@ def distances(points: Floats, others: Floats) -> Floats:
     return np.minimum(points - padded[after - 1], padded[after] - points)
 
 
+def movable_samples(model: Model) -> Ints:
+    """The times of `dy.at` that constants set, if few. Controls jump there, as at break points."""
+    times = np.unique(model.points.where[model.graph.kinds_of(model.points.where) == Kind.CONSTANT])
+    return times if len(times) <= _FEW_SAMPLES else times[:0]
+
+
 def timing_symbols(model: Model, phase: int) -> Ints:
     """The parameters and constants that move a stage's break points against its mesh."""
 
@@ -51,6 +57,7 @@ def timing_symbols(model: Model, phase: int) -> Ints:
         found = graph.reachable(roots[graph.kinds_of(roots) & Kind.TIME > 0])
         timed = graph.kinds_of(found) & ~(Kind.PARAMETER | Kind.CONSTANT) == Kind.TIME
         found = found[timed & np.isin(graph.ops(found), _BRANCHING)]
+        found = np.append(found, movable_samples(model))
         nodes = np.append(found, [stage.start, stage.end]) if len(found) else found
         return model.scope.symbols_in(nodes, Kind.PARAMETER | Kind.CONSTANT)
 
@@ -188,7 +195,7 @@ class Horizon:
             if not len(timing_symbols(model, k))
         ]
         if samples and len(sampled := np.unique(model.points.where)) <= _FEW_SAMPLES:
-            times.append(self.nominal(sampled, "dy.at"))
+            times.append(self.nominal(np.setdiff1d(sampled, movable_samples(model)), "dy.at"))
         ends = np.arange(len(self.boundaries), dtype=float)
         inner = np.add(*self.place(self._distinct(np.concatenate(times))))
         return replace(self, pinned=np.union1d(ends, inner[distances(inner, ends) > SAME]))
