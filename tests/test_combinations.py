@@ -134,3 +134,13 @@ def test_replay_with_a_rate_limit_that_is_active_throughout():
     p.minimize(p.tf)
     sol = p.solve()
     assert sol.tf == approx(2, rel=1e-6) and sol.verify().ok
+
+
+def test_a_stop_during_the_coarse_start_of_a_fine_mesh_is_final():
+    p = dy.Problem(tf=1.0)
+    x, u = p.state("x", initial=1), p.control("u", bounds=(-0.5, 1))
+    p.equation(dy.der(x) == u)
+    p.minimize(dy.integral(x**2 + u**2))
+    with pytest.warns(dy.ConvergenceWarning):
+        sol = p.solve(dy.Collocation(elements=5000), callback=lambda now: now.iteration == 2)
+    assert (sol.status, sol.iterations) == ("interrupted", 2)

@@ -55,7 +55,10 @@ class FixedMesh:
 
     def solve(self, mesh: Mesh, earlier: Solution | None = None, persist: bool = True) -> Solution:
         """Solve, warm if there is an `earlier` solution. With `persist`, a failure is tried again."""
-        earlier = earlier or self._coarse_solution(mesh)
+        if earlier is None:
+            earlier = self._coarse_solution(mesh)
+            if earlier is not None and earlier.status == "interrupted":
+                return earlier
         with self._program(mesh) as program:
             solution = self._settled(program, earlier, cautious=False)
             if persist and not self._is_final(solution):
