@@ -218,7 +218,8 @@ class _Replayer:
             times = self.times[first : first + count]
             curves, errors, failure = self._run(start, times, self._state_at(start))
             growth = np.ones(len(errors))
-            if failure or errors.max() > self.small:
+            # After a first cut the dynamics are known to be unstable, so look before running far.
+            if failure or first > 0 or errors.max() > self.small:
                 growth = self._growth(start, times[: len(errors)], curves)
             unstable = np.flatnonzero(growth > _GROWTH)
             if len(unstable):
