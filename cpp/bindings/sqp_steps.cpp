@@ -170,8 +170,8 @@ py::tuple composed(const Subproblem& self, const Doubles& p, Numbers duals, Numb
                         step.optimality, step.promise, step.range_work);
 }
 
-py::object solve(const Subproblem& self, const qp::InverseFactor& factor, py::handle cross,
-                 double radius) {
+py::object solve_subproblem(const Subproblem& self, const qp::InverseFactor& factor,
+                            py::handle cross, double radius) {
   const Index size = current_space(self).freedom();
   if (factor.size() != size) throw py::value_error("the factor has the wrong size");
   const Numbers shift = cross.is_none() ? Numbers() : vector_view(cross, size);
@@ -202,7 +202,7 @@ void bind_subproblem(py::module_& module) {
              self.confine(radius, writable(lower), writable(upper));
              return py::make_tuple(lower, upper, to_array(self.active));
            })
-      .def("solve", &solve)
+      .def("solve", &solve_subproblem)
       .def("compose", [](const Subproblem& self, const Doubles& p, const Doubles& duals,
                          py::handle range_part, double radius) {
         view(p, current_space(self).freedom(), "p");

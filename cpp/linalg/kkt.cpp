@@ -36,11 +36,11 @@ bool is_too_wide(const kkt::StageLayout& layout, const NlpStructure& structure,
                  std::span<const double> jacobian) {
   constexpr int kAlwaysSwept = 150;
   constexpr double kDenseAdvantage = 4;  // the sweep's speed for each operation
-  const auto narrow = [](const kkt::StagePattern& p) { return p.interface <= kAlwaysSwept; };
-  if (std::ranges::all_of(layout.patterns, narrow)) return false;
   double swept = 0;
   for (const auto& stage : layout.stages)
     swept += std::pow(layout.patterns[stage.pattern].interface, 3);
+  // The ordering is costly, and one wide stage among narrow ones does not call for it.
+  if (swept <= length(layout.stages) * std::pow(kAlwaysSwept, 3)) return false;
   const kkt::AssemblyTree tree = kkt::plan_fronts(structure, jacobian);
   double sparse = 0;
   for (int front = 0; front < tree.unknowns.size(); ++front) {
