@@ -20,10 +20,10 @@ struct Matrix {
   std::vector<double> values;
 };
 
-/// to += factor * from.
-inline void add_scaled(double* to, double factor, const double* from, int length) {
+/// to += factor * from, which must not overlap it.
+inline void add_scaled(double* __restrict to, double factor, const double* __restrict from,
+                       int length) {
   if (factor == 0) return;
-#pragma GCC ivdep
   for (int j = 0; j < length; ++j) to[j] += factor * from[j];
 }
 

@@ -4,6 +4,8 @@ import math
 from collections import deque
 from dataclasses import replace
 
+import numpy as np
+
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.shooting.program import Design, formulate
 from dynopt_cpp.simulation.integrators import Radau
@@ -29,23 +31,24 @@ def minimize_to_noise(solver: Solver, nlp: Nlp, start: Start, limits: Limits) ->
     iterate will do if its gradient is below the root of the tolerance and the objective stays put.
     """
     recent: deque[Iteration] = deque(maxlen=_WINDOW)
-    verdict, idle = "", 0
+    verdict, idle, latest = "", 0, start.x
 
     def is_near(line: Iteration) -> bool:
         return line.violation <= 100 * limits.tol and line.optimality <= math.sqrt(limits.tol)
 
     def monitor(count: int, line: Iteration, x: Floats) -> bool:
-        nonlocal verdict, idle
+        nonlocal verdict, idle, latest
         if limits.monitor is not None and limits.monitor(count, line, x):
             return True
         recent.append(line)
+        latest = x.copy()
         objectives = [earlier.objective for earlier in recent]
         still = max(objectives) - min(objectives) <= 10 * limits.tol * max(
             _SMALL, abs(line.objective)
         )
         stuck = len(recent) == _WINDOW and line.optimality > 0.5 * recent[0].optimality
         idle = idle + (still and stuck) if still and line.violation <= 100 * limits.tol else 0
-        if still and stuck and is_near(line):
+        if still and stuck and is_near(line) and (line.violation <= limits.tol or idle > _WINDOW):
             verdict = "optimal"
         elif idle > _PATIENCE:
             verdict = "stalled"
@@ -54,8 +57,7 @@ def minimize_to_noise(solver: Solver, nlp: Nlp, start: Start, limits: Limits) ->
     outcome = solver._minimize(nlp, start, replace(limits, monitor=monitor))
     if outcome.status == "stalled" and recent and is_near(recent[-1]):
         verdict = "optimal"
-    return (
-        replace(outcome, status=verdict, reason="")
-        if verdict and outcome.status != "optimal"
-        else outcome
-    )
+    if not verdict or outcome.status == "optimal":
+        return outcome
+    # A solver's best point may owe its objective to a violation, so the latest is the answer.
+    return replace(outcome, status=verdict, x=np.clip(latest, nlp.lower, nlp.upper), reason="")
