@@ -144,3 +144,21 @@ def test_a_stop_during_the_coarse_start_of_a_fine_mesh_is_final():
     with pytest.warns(dy.ConvergenceWarning):
         sol = p.solve(dy.Collocation(elements=5000), callback=lambda now: now.iteration == 2)
     assert (sol.status, sol.iterations) == ("interrupted", 2)
+
+
+@every_method
+def test_ctrl_c_during_the_set_up(method):
+    def cost(value):
+        if pending:
+            raise pending.pop()
+        return value**2
+
+    p = dy.Problem(tf=1.0)
+    x, u = p.state("x", initial=1), p.control("u")
+    p.equation(dy.der(x) == u)
+    p.minimize(dy.integral(dy.external(cost, 1)(x) + u**2))
+    pending = [KeyboardInterrupt()]
+    with pytest.warns(dy.ConvergenceWarning):
+        sol = p.solve(method)
+    assert sol.status == "interrupted" and sol(x, 0) == 1 and "interrupted" in str(sol)
+    assert p.solve(method).objective == approx(np.tanh(1), rel=2e-3)

@@ -14,6 +14,7 @@ from dynopt_cpp.diagnosis.review import Review
 from dynopt_cpp.diagnosis.screening import conflict, screened_index
 from dynopt_cpp.errors import ModelError
 from dynopt_cpp.mesh.collocate import collocate
+from dynopt_cpp.mesh.fixed import MESSAGES
 from dynopt_cpp.methods import Collocation, Shooting
 from dynopt_cpp.model.statement import Model
 from dynopt_cpp.reformulation.derived import Derived
@@ -38,29 +39,34 @@ def solve(
     method = Collocation() if method is None else method
     _check_arguments(method, solver, guess)
     values = model.constant_values(constants)
+    index = found = None
     try:
         index = screened_index(model)
         if (fault := conflict(model, values)) is None:
             attempts = _Attempts(values, method, solver, run)
-            solution = Review(model, values, attempts).judged(attempts.solve(model, guess))
+            found = attempts.solve(model, guess)
+            solution = Review(model, values, attempts).judged(found)
             if solution.success and guess is None and (repaired := faulty_guess(model)):
                 solution.message += f"; at the given guess, which was repaired, {repaired}"
         elif constants:  # the problem itself may be sound, and a study must go on
-            trajectory = Guessed(model, values).trajectory
-            solution = Solution(
-                status="infeasible",
-                message=fault,
-                objective=np.nan,
-                _trajectory=trajectory,
-                _model=model,
-            )
+            solution = _unsolved(model, values, "infeasible", fault)
         else:
             raise ModelError(fault)
+    except KeyboardInterrupt:  # between the solvers' iterations, where they do not catch it
+        solution = found or _unsolved(model, values, "interrupted", "")
+        solution = replace(solution, status="interrupted", message=MESSAGES["interrupted"])
     except MemoryError as error:
         raise ModelError(f"the problem does not fit in memory; {memory.ALTERNATIVE}") from error
     solution.iterations = run.iterations
     solution.stats = solution.stats | run.stats() | {"index": index}
     return solution
+
+
+def _unsolved(model: Model, constants: Floats, status: str, message: str) -> Solution:
+    trajectory = Guessed(model, constants).trajectory
+    return Solution(
+        status=status, message=message, objective=np.nan, _trajectory=trajectory, _model=model
+    )
 
 
 def _check_arguments(method: Any, solver: Any, guess: Any) -> None:
