@@ -162,3 +162,15 @@ def test_ctrl_c_during_the_set_up(method):
         sol = p.solve(method)
     assert sol.status == "interrupted" and sol(x, 0) == 1 and "interrupted" in str(sol)
     assert p.solve(method).objective == approx(np.tanh(1), rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    "step", [lambda x: dy.where(x < 1, 1, 2), lambda x: dy.interp(x, [0, 1], [1, 2], "previous")]
+)
+def test_the_optimum_accounts_for_a_crossing_that_moves(step):
+    p = dy.Problem(tf=2.0)
+    x, k = p.state("x", initial=0), p.parameter("k", guess=1.2, bounds=(0.6, 3))
+    p.equation(dy.der(x) == k * step(x))  # x(2) = 4 k - 1
+    p.minimize((dy.final(x) - 3.3) ** 2 + (k - 1) ** 2)
+    sol = p.solve()
+    assert sol.success and sol[k] == approx(18.2 / 17, rel=1e-6)

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.diagnosis import memory
+from dynopt_cpp.diagnosis.crossings import checked_by_shooting
 from dynopt_cpp.diagnosis.domains import faulty_guess
 from dynopt_cpp.diagnosis.probing import Guessed
 from dynopt_cpp.diagnosis.review import Review
@@ -46,6 +48,8 @@ def solve(
             attempts = _Attempts(values, method, solver, run)
             found = attempts.solve(model, guess)
             solution = Review(model, values, attempts).judged(found)
+            if isinstance(method, Collocation):
+                solution = checked_by_shooting(model, solution, partial(attempts.aside, model))
             if solution.success and guess is None and (repaired := faulty_guess(model)):
                 solution.message += f"; at the given guess, which was repaired, {repaired}"
         elif constants:  # the problem itself may be sound, and a study must go on
@@ -110,19 +114,22 @@ class _Attempts:
         return derived.restricted(self._dispatch(derived.model, derived.widened(guess)))
 
     def solve_elastic(self, model: Model, failed: Solution) -> Solution:
-        return self._aside(model, self._fixed_mesh(model, failed))
+        return self.aside(model, self._fixed_mesh(model, failed))
 
     def solve_on_another_mesh(self, model: Model, solution: Solution) -> Solution:
         points = 4 if len(solution._trajectory.curves.nodes) == 4 else 3
         shares = np.unique(solution.mesh - solution.mesh[0])
         mesh = shares.tolist() if len(shares) > 10 else list(range(11))
-        return self._aside(model, Collocation(mesh=mesh, points=points))
+        return self.aside(model, Collocation(mesh=mesh, points=points))
 
-    def _aside(self, model: Model, method: Collocation) -> Solution:
+    def aside(
+        self, model: Model, method: Collocation | Shooting, guess: Solution | None = None
+    ) -> Solution:
+        """A short solve by another method, unseen by the user's callback."""
         run = self.run
         left = _ITERATIONS_ASIDE if run.max_iter is None else max(run.max_iter - run.iterations, 0)
         own = Run(1e-9, min(left, _ITERATIONS_ASIDE), run.time_limit, started=run.started)
-        solution = _Attempts(self.constants, method, None, own).solve(model, None)
+        solution = _Attempts(self.constants, method, None, own).solve(model, guess)
         run.iterations += own.iterations
         return solution
 
