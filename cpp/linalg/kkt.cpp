@@ -97,7 +97,7 @@ struct KktSolver::Impl : Experience {
   }
 
   Inertia factor_pivoted() {
-    if (!general) general.emplace(structure, values.jacobian);
+    if (!general) general = std::make_unique<kkt::Multifrontal>(structure, values.jacobian);
     ++counts.pivoted;
     stagewise = false;
     return verdict = general->factor(values, threshold);
@@ -128,11 +128,11 @@ struct KktSolver::Impl : Experience {
       blocks_factored = false;
       auto layout = kkt::lay_out_stages(structure, foldable);
       if (layout && !is_too_wide(*layout, structure, values.jacobian)) {
-        sweep.emplace(structure, std::move(*layout));
+        sweep = std::make_unique<kkt::Sweep>(structure, std::move(*layout));
       }
     }
     started = true;
-    return sweep.has_value();
+    return sweep != nullptr;
   }
 
   void substitute(std::span<const double> right_side, std::span<double> x) {
@@ -224,8 +224,8 @@ struct KktSolver::Impl : Experience {
   int threads = 1;
   bool analysed = false;
   std::vector<std::uint8_t> foldable;
-  std::optional<kkt::Sweep> sweep;
-  std::optional<kkt::Multifrontal> general;
+  std::unique_ptr<kkt::Sweep> sweep;
+  std::unique_ptr<kkt::Multifrontal> general;
   std::vector<double> right, residual, correction;
 };
 
