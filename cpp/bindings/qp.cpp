@@ -32,9 +32,9 @@ void join(py::handle variables, py::handle rows, double missing, Index size,
   }
 }
 
-py::tuple solve(py::handle hessian, py::handle gradient, py::handle matrix, py::handle lower,
-                py::handle upper, py::handle x_lower, py::handle x_upper, py::handle guess,
-                py::handle x_guess) {
+py::tuple solve_dense_qp(py::handle hessian, py::handle gradient, py::handle matrix,
+                         py::handle lower, py::handle upper, py::handle x_lower, py::handle x_upper,
+                         py::handle guess, py::handle x_guess) {
   const Index size = as_doubles(gradient).size();
   const std::span<const double> slope = vector_view(gradient, size);
   const qp::Rows curvature = matrix_view(hessian, size), rows = matrix_view(matrix, size);
@@ -134,7 +134,7 @@ void bind_sparse_view(py::module_& module) {
 }  // namespace
 
 void bind_qp(py::module_& module) {
-  module.def("solve", &solve);
+  module.def("solve", &solve_dense_qp);
   bind_inverse_factor(module);
   bind_sparse_view(module);
   bind_sqp_steps(module);
