@@ -9,7 +9,7 @@ from pathlib import Path
 import dynopt_cpp as dy
 import pytest
 from dynopt_cpp.cli import main
-from dynopt_cpp.examples.catalogue import catalogue
+from dynopt_cpp.examples.catalogue import SETTINGS, catalogue
 from dynopt_cpp.papers import biegler
 from dynopt_cpp.papers.tables import Row, Table
 
@@ -65,6 +65,13 @@ def test_list(dynopt):
 def test_the_examples_solve(dynopt, name):
     status, output, errors = dynopt(f"run {name}")
     assert (status, errors) == (0, "") and output.startswith("optimal")
+
+
+def test_an_examples_own_method_yields_to_the_users(dynopt, monkeypatch):
+    monkeypatch.setitem(SETTINGS, "batch-reactor", {"method": dy.SingleShooting(4)})
+    assert "shooting on 4 intervals" in dynopt("run batch-reactor --tol 1e-6")[1]
+    assert "5 elements" in dynopt("run batch-reactor --elements 5")[1]
+    assert SETTINGS.keys() <= catalogue().keys()
 
 
 def test_the_demo_saves_its_plot_and_its_solution(dynopt):

@@ -98,7 +98,9 @@ def _constant(text: str) -> tuple[str, float | list[float]]:
 
 
 def _solve_arguments(options: argparse.Namespace) -> dict[str, Any]:
-    """The arguments of `solve` that the options set."""
+    """The arguments of `solve` that the options set, over an example's own."""
+    from dynopt_cpp.examples.catalogue import SETTINGS
+
     arguments = {
         "method": _method(options),
         "solver": getattr(dy, _SOLVERS[options.solver])() if options.solver else None,
@@ -108,7 +110,10 @@ def _solve_arguments(options: argparse.Namespace) -> dict[str, Any]:
         "time_limit": options.time_limit,
         "verbose": options.verbose or None,
     }
-    return {name: value for name, value in arguments.items() if value is not None}
+    given = {name: value for name, value in arguments.items() if value is not None}
+    if given.keys() & {"method", "solver"}:
+        return given
+    return SETTINGS.get(options.problem.replace("_", "-"), {}) | given
 
 
 def _method(options: argparse.Namespace) -> Any:

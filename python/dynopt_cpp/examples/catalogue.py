@@ -3,8 +3,19 @@
 import pkgutil
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
+import dynopt_cpp as dy
 from dynopt_cpp import examples
+
+# The arguments of `solve` for an example that is there to show another method than the default.
+SETTINGS: dict[str, dict[str, Any]] = {
+    "large-column": {
+        "method": dy.SingleShooting(1, dy.Radau(1e-5)),
+        "solver": dy.SSQP(),
+        "tol": 1e-4,
+    },
+}
 
 
 def catalogue() -> dict[str, ModuleType]:
