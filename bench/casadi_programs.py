@@ -1,6 +1,7 @@
 """The peers' programs: Radau collocation for IPOPT and Fatrop, and RK4 shooting for Fatrop."""
 
 import contextlib
+import os
 import tempfile
 import time
 from typing import NamedTuple
@@ -121,7 +122,7 @@ def collocation(p, elements):
 
 
 def in_stages(p, unknowns, stages, last, step):
-    """Fatrop's form: `step` maps a stage's unknowns to the next state, its own rows and integrals."""
+    """Fatrop's form: `step` maps a stage's unknowns to the next state, its rows and integrals."""
     carried, count = len(p.states) + len(p.parameters), stages.size2()
     reached, residuals, shares, rest = step.map(count)(stages, ca.DM(range(count)).T)
     rows = ca.vertcat(ca.horzcat(stages[:carried, 1:], last) - reached, residuals)
@@ -148,7 +149,7 @@ def staged_collocation(p, elements):
 
 
 def explicit_form(p):
-    """The rates, integrands and algebraic variables from (x, u, q); the equations must be linear in them."""
+    """The rates, integrands and algebraic variables from (x, u, q), by one linear solve."""
     x, z, u, q, t = p.symbols()
     solved = ca.vertcat(*p.rates.values(), z)
     residuals, integrands = p.dynamics()(solved[: x.numel()], x, z, u, q, t)
@@ -169,6 +170,17 @@ def rk4_shooting(p, intervals):
     outputs = [ca.vertcat(x + change, q), ca.SX(0, 1), gain, ode(x + change, u, q)[2]]
     step = ca.Function("step", [ca.vertcat(x, q, u), ca.SX.sym("index")], outputs, {"cse": True})
     return in_stages(p, unknowns, stages, last, step)
+
+
+@contextlib.contextmanager
+def working_in(folder):
+    """CasADi writes the C code that it compiles to the working directory."""
+    before = os.getcwd()
+    os.chdir(folder)
+    try:
+        yield
+    finally:
+        os.chdir(before)
 
 
 def measure(build, form, size, solver, expand=True, compiled=False, seconds=0.3, limit=1e6):
@@ -193,7 +205,7 @@ def measure(build, form, size, solver, expand=True, compiled=False, seconds=0.3,
             "jit_cleanup": False,
             "jit_options": {"flags": ["-O2", "-march=native"], "cleanup": False},
         }
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+    with tempfile.TemporaryDirectory() as folder, working_in(folder):
         engine = ca.nlpsol("peer", solver, program, options)
     data = {name: ca.DM(value) for name, value in data.items()}
     setup, results = time.perf_counter() - began, []

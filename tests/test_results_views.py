@@ -106,3 +106,15 @@ def test_progress_shows_only_for_long_work_in_a_terminal(monkeypatch, terminal, 
     monkeypatch.setattr(progress, "DELAY", delay)
     dy.sweep(batch_reactor.build(), [{}] * 3, method=MESH)
     assert "/3" in stream.getvalue() if terminal and not delay else not stream.getvalue()
+
+
+def test_the_summary_says_when_a_path_constraint_is_active():
+    """The control falls from 1 along 1 - t, which is above the limit until t = 0.4."""
+    p = dy.Problem(1.0)
+    x, u = p.state("x", initial=0), p.control("u")
+    p.equation(dy.der(x) == u)
+    p.subject_to(5 * u <= 3)
+    p.maximize(dy.integral(x - u**2 / 2))
+    text = str(p.solve(dy.Collocation(10)))
+    assert "5*u <= 3 from t = 0 to 0.4" in text
+    assert "not checked" in text

@@ -107,3 +107,24 @@ def test_a_small_objective_beside_large_values():
     p.equation(dy.der(x) == u)
     p.minimize(dy.integral((x - 350) ** 2))
     assert p.solve(MESH).objective == pytest.approx(7e-4 / 3, rel=1e-6)
+
+
+def test_a_steep_valley_is_followed_to_its_end():
+    p = dy.Problem(1.0)
+    x, y = p.parameter("x", guess=-1), p.parameter("y", guess=-1)
+    z = p.state("z", initial=0)
+    p.equation(dy.der(z) == x)
+    p.minimize(1e8 * (y - dy.final(z) ** 2) ** 2 + (1 - x) ** 2)
+    assert p.solve(dy.Collocation(2), max_iter=5000)[x] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("power", [2, 3])
+@pytest.mark.parametrize(
+    ("method", "solver"), [(MESH, s) for s in SOLVERS] + [(dy.SingleShooting(4), None)]
+)
+def test_a_stationary_guess_is_not_taken_for_the_optimum(method, solver, power):
+    p = dy.Problem(1.0)
+    x, u = p.state("x", initial=0), p.control("u", bounds=(-1, 1))
+    p.equation(dy.der(x) == u)
+    p.maximize(dy.final(x) ** power)
+    assert p.solve(method, solver).objective == pytest.approx(1, abs=1e-6)

@@ -63,15 +63,6 @@ class Solver {
 void bind_kkt(py::module_& module) {
   py::class_<Solver>(module, "Solver")
       .def(py::init<NlpStructure>())
-      .def(py::init([](py::handle jacobian_rows, py::handle jacobian_columns,
-                       py::handle hessian_rows, py::handle hessian_columns,
-                       py::handle variable_stage, py::handle constraint_stage, py::handle dependent,
-                       py::handle defining) {
-        const py::object structure = py::type::of<NlpStructure>()(
-            variable_stage, constraint_stage, dependent, defining, jacobian_rows, jacobian_columns,
-            hessian_rows, hessian_columns);
-        return std::make_unique<Solver>(structure.cast<NlpStructure>());
-      }))
       .def("factor", &Solver::factor)
       .def("solve", &Solver::solve)
       .def("counts", &Solver::counts);

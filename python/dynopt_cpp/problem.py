@@ -28,6 +28,12 @@ class Problem(ProblemBuilder):
             self._frozen = (self._record.version, freeze(self._record))
         return self._frozen[1]
 
+    def __repr__(self) -> str:
+        record = self._record
+        names = [name for name, variable in record.variables.items() if not variable.hidden]
+        shown = ", ".join(names[:8] + ["..."] * (len(names) > 8))
+        return f"<Problem from {self.t0} to {self.tf}, {len(record.equations)} equations: {shown}>"
+
     def solve(
         self,
         method: Any = None,

@@ -47,7 +47,8 @@ def solve(
         if (fault := conflict(model, values)) is None:
             attempts = _Attempts(values, method, solver, run)
             found = attempts.solve(model, guess)
-            solution = Review(model, values, attempts).judged(found)
+            review = Review(model, values, attempts)
+            solution = review.judged(review.left_start(found) if guess is None else found)
             if isinstance(method, Collocation):
                 solution = checked_by_shooting(model, solution, partial(attempts.aside, model))
             if solution.success and guess is None and (repaired := faulty_guess(model)):
@@ -74,6 +75,8 @@ def _unsolved(model: Model, constants: Floats, status: str, message: str) -> Sol
 
 
 def _check_arguments(method: Any, solver: Any, guess: Any) -> None:
+    if isinstance(method, Solver):
+        raise ModelError(f"{method!r} is a solver, not a method; pass it as solver=")
     if not isinstance(method, Collocation | Shooting):
         raise ModelError(
             "method must be dy.Collocation(...), dy.SingleShooting(...) or "

@@ -58,8 +58,8 @@ inline std::unique_ptr<Assembly> oscillator_program(int elements) {
   }
   labels.defining.assign(labels.constraints, 1);
   auto nlp = std::make_unique<Assembly>(labels, std::vector{block}, 0);
-  nlp->lower = lower;
-  nlp->upper = upper;
+  nlp->lower = std::move(lower);
+  nlp->upper = std::move(upper);
   nlp->row_lower = nlp->row_upper = std::vector(labels.constraints, 0.0);
   return nlp;
 }

@@ -1,4 +1,4 @@
-from typing import Literal, TypeAlias, overload
+from typing import Literal, TypeAlias
 
 import numpy as np
 from dynopt_cpp._core.nlp import Structure
@@ -7,21 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 _Verdict: TypeAlias = Literal["correct", "wrong", "singular"]
 
 class Solver:
-    @overload
     def __init__(self, structure: Structure, /) -> None: ...
-    @overload
-    def __init__(
-        self,
-        jacobian_rows: ArrayLike,
-        jacobian_columns: ArrayLike,
-        hessian_rows: ArrayLike,
-        hessian_columns: ArrayLike,
-        variable_stage: ArrayLike,
-        constraint_stage: ArrayLike,
-        dependent: ArrayLike,
-        defining: ArrayLike,
-        /,
-    ) -> None: ...
     def factor(
         self, hessian: ArrayLike, jacobian: ArrayLike, primal: ArrayLike, dual: ArrayLike, /
     ) -> _Verdict: ...

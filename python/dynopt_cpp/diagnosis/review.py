@@ -18,6 +18,7 @@ from dynopt_cpp.reformulation import corners
 from dynopt_cpp.reformulation.complementarity import complementary, norms_in
 from dynopt_cpp.reformulation.monotony import KINKS
 from dynopt_cpp.results.solution import Solution
+from dynopt_cpp.results.trajectory import Trajectory
 from dynopt_cpp.run import Run
 
 _UNFINISHED = ("infeasible", "stalled", "iteration_limit")
@@ -87,6 +88,22 @@ class Review:
             self._explain(solution)
         _add(solution, freedom.too_few(self.model))
         return solution
+
+    def left_start(self, solution: Solution) -> Solution:
+        """A guess that passes for optimal as it stands may be a maximum, so start beside it too."""
+        model, best, run = self.model, solution, self.attempts.run
+        has_moved = len({line.objective for line in run.log}) != 1
+        if has_moved or not solution.success or model.objective is None:
+            return solution
+        for share in (0.1, -0.1):
+            start = replace(
+                solution, _trajectory=_beside(model, solution._trajectory, share), _duals={}
+            )
+            other = self.attempts.solve(model, start)
+            gain = model.sign * (best.objective - other.objective)
+            if other.status == "unbounded" or (other.success and gain > 1e-7 * abs(best.objective)):
+                best = other
+        return best
 
     def _is_over(self, solution: Solution) -> bool:
         return self.attempts.run.is_over(solution.status)
@@ -288,6 +305,17 @@ class Review:
                 or "the equations hold at the last point; try a looser tol, a scale for variables "
                 "of unusual size, or a small cost on controls that have little effect",
             )
+
+
+def _beside(model: Model, trajectory: Trajectory, share: float) -> Trajectory:
+    """The trajectory with its controls and parameters moved by a share of their sizes, or of one."""
+    values, fixed = trajectory.curves.values.copy(), trajectory.fixed.copy()
+    for part in (
+        *values[len(values) - len(model.controls) :],
+        *fixed[: len(model.parameters), None],
+    ):
+        part += share * (np.abs(part).max() or 1.0)
+    return replace(trajectory, curves=replace(trajectory.curves, values=values), fixed=fixed)
 
 
 def _largest(solution: Solution) -> float:

@@ -178,11 +178,7 @@ class Optimum:
             )
         program, x = self.program(curvature="fine differences"), self.outcome.x
         multipliers, forces = self.outcome.multipliers, self.outcome.bound_multipliers
-        s, rows = program.structure, program.values(x)[1]
-        solver = _core.kkt.Solver(
-            s.jacobian_rows, s.jacobian_columns, s.hessian_rows, s.hessian_columns,
-            s.variable_stage, s.constraint_stage, s.dependent, s.defining,
-        )  # fmt: skip
+        solver, rows = _core.kkt.Solver(program.structure), program.values(x)[1]
         jacobian, hessian = (
             program.derivatives(x)[1],
             np.nan_to_num(program.hessian(x, multipliers, 1.0)),

@@ -113,11 +113,11 @@ def _weight(program: Collocated) -> int:
 
 def objective_size(value: float, slope: float, curvature: float, near_optimum: bool) -> float:
     """How much the objective changes when every variable changes by its own size."""
-    bend = (
-        curvature * (1e-4 if near_optimum else 1e-2 if slope else 1.0)
-        if np.isfinite(curvature)
-        else 0.0
-    )
+    curvature = curvature if np.isfinite(curvature) else 0.0
+    bend = curvature * (1e-4 if near_optimum else 1e-2 if slope else 1.0)
+    if near_optimum and abs(value) > 1e-13 * curvature:
+        # Steep walls say nothing of the slope along a valley, where this value may yet be gained.
+        bend = min(bend, max(100 * abs(value), 1e-7 * curvature))
     size = max(slope, bend)
     return size if size > 1e-200 else abs(value) or 1.0
 
