@@ -1,4 +1,5 @@
 import io
+import re
 import sys
 from xml.etree import ElementTree
 
@@ -116,5 +117,6 @@ def test_the_summary_says_when_a_path_constraint_is_active():
     p.subject_to(5 * u <= 3)
     p.maximize(dy.integral(x - u**2 / 2))
     text = str(p.solve(dy.Collocation(10)))
-    assert "5*u <= 3 from t = 0 to 0.4" in text
+    junction = re.search(r"5\*u <= 3 from t = 0 to ([\d.]+)", text)
+    assert float(junction[1]) == pytest.approx(0.4, abs=1e-3)  # interpolated between points
     assert "not checked" in text
