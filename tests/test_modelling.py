@@ -472,3 +472,16 @@ def test_an_external_function_is_checked_when_it_is_called():
     p.equation(der(x) == dy.external(lambda value: (value, value), 1)(x))
     with pytest.raises(dy.ModelError, match="must return 1 floats"):
         p.solve(MESH)
+
+
+@pytest.mark.parametrize("scheme", ["radau", "legendre"])
+@pytest.mark.parametrize("through_an_equation", [False, True])
+def test_a_sampled_control_keeps_its_bounds(scheme, through_an_equation):
+    """Beyond its collocation points a control's polynomial could overshoot them."""
+    p = dy.Problem(1.0)
+    x, u, z = p.state("x", initial=0), p.control("u", bounds=(1, 5)), p.algebraic("z")
+    p.equation(dy.der(x) == z)
+    p.equation(z == 2 * u)
+    seen = z / 2 if through_an_equation else u
+    p.maximize(dy.final(seen) + dy.at(seen, 0.52) - dy.initial(seen))
+    assert p.solve(dy.Collocation(10, scheme=scheme)).objective == pytest.approx(9, rel=1e-7)

@@ -46,8 +46,9 @@ class Collocated:
     """The program `nlp`, with the maps between it and the model. One solve uses it at a time.
 
     Its rows are the elements', the ties of a regime, the conditions, those that define lifted
-    symbols, the jumps, and the path constraints at the stages' starts. If `extended`, the constants
-    and the mesh's data follow the unknowns as variables, so that the derivatives cover them too.
+    symbols, the jumps, the path constraints at the stages' starts, and sampled controls' bounds. If
+    `extended`, the constants and the mesh's data follow the unknowns as variables, so that the
+    derivatives cover them too.
     """
 
     def __init__(self, horizon: Horizon, basis: Basis, mesh: Mesh, extended: bool = False) -> None:
@@ -84,7 +85,7 @@ class Collocated:
         tied = ties(layout, horizon)
         zero = np.zeros(1)
         tie_rows = [self._add_rows(layout.stage[t.elements], False, zero, zero) for t in tied]
-        self._add_point_rows(samples.openings)
+        self._add_point_rows(samples)
 
         self.data = np.concatenate([layout.mesh_data, *(t.factors.ravel() for t in tied), shares])
         self.nlp = self._assembled(
@@ -286,7 +287,7 @@ class Collocated:
         )
         return PhaseRows(by_point[0], rows[:, equations : len(defining)], by_point[1]), rows
 
-    def _add_point_rows(self, openings: list[tuple[int, int]]) -> None:
+    def _add_point_rows(self, samples: Samples) -> None:
         model, layout, automatic = self.model, self.layout, np.array([_AUTOMATIC_STAGE])
         self.first_point_row = self.row_count
         lifted, states = np.zeros(len(lifting(model).lifted)), np.zeros(len(model.states))
@@ -298,12 +299,10 @@ class Collocated:
         self.jump_rows = self._add_rows(
             layout.stage[layout.firsts[jumps]] - 1, True, states, states
         )
-        lower = np.array([model.phases[k].path.lower[row] for k, row in openings])
-        upper = np.array([model.phases[k].path.upper[row] for k, row in openings])
-        self.openings, self.opening_rows = (
-            openings,
-            self._add_rows(automatic, False, lower, upper)[0],
-        )
+        lower = np.array([model.phases[k].path.lower[row] for k, row in samples.openings])
+        upper = np.array([model.phases[k].path.upper[row] for k, row in samples.openings])
+        self._add_rows(automatic, False, lower, upper)
+        self._add_rows(automatic, False, np.zeros(samples.rooms), np.full(samples.rooms, np.inf))
 
 
 def _refuse_excess(entries: int) -> None:

@@ -1,6 +1,7 @@
 """The kernel of all that is stated at single times: the objective, the conditions and the jumps."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from dynopt_cpp.transcription.lifting import lifting
 
 @dataclass(frozen=True)
 class Samples:
-    """One kernel, used once. Its rows are the border's, then the jumps', then the `openings`.
+    """One kernel, used once. Its rows are the border's, the jumps', the `openings` and the `rooms`.
 
     Input k is column `columns[k]` of the element that holds sample `owners[k]`; the column after
     the last is the sample's own share of its stage. The samples are the model's point values, then
@@ -26,6 +27,7 @@ class Samples:
     columns: Ints
     unknowns: int
     openings: list[tuple[int, int]]  # path constraints imposed at a stage's start: stage and row
+    rooms: int  # how many distances of sampled controls from their bounds must be positive
 
 
 class _Sampler:
@@ -82,7 +84,7 @@ def sample_kernel(element: Element, phases: Ints, extended: bool) -> Samples:
     model, graph, sampler = element.model, element.model.graph, _Sampler(element)
     points, plan = model.points, lifting(model)
     starts = len(points) + 2 * np.arange(len(model.phases))
-    values = _point_values(sampler, phases, starts)
+    values = _point_values(sampler, points.expressions, np.arange(len(points)), phases, starts)
 
     own = np.isin(points.symbols, plan.lifted) if len(plan.lifted) else np.zeros(len(points), bool)
     terms = graph.substitute(plan.terms, points.symbols[~own], values[~own])
@@ -105,39 +107,88 @@ def sample_kernel(element: Element, phases: Ints, extended: bool) -> Samples:
                 phase.path.nodes[[r for s, r in openings if s == k]], k, ZERO, [starts[k]]
             )
         )
+    rooms, samples = _rooms(element)
+    rows.append(_point_values(sampler, rooms, samples, phases, starts))
 
     symbols, owners, columns = (np.concatenate(part) for part in zip(*sampler.parts, strict=True))
     is_data = (columns >= element.columns.unknowns) & (not extended)
     order = np.argsort(is_data, kind="stable")
     kernel = Kernel(graph, symbols[~is_data], symbols[is_data], int(terms[0]), np.concatenate(rows))
-    return Samples(kernel, owners[order], columns[order], int((~is_data).sum()), openings)
+    return Samples(kernel, owners[order], columns[order], int((~is_data).sum()), openings, len(rooms))
 
 
-def _point_values(sampler: _Sampler, phases: Ints, starts: Ints) -> Ints:
-    """Each point value from its element's polynomials. At a stage's end they need only one node."""
+def _point_values(
+    sampler: _Sampler, expressions: Ints, samples: Ints, phases: Ints, starts: Ints
+) -> Ints:
+    """Each expression at its sample's time. At a stage's end the polynomials need only one node."""
     model = sampler.element.model
-    points = model.points
-    values = np.zeros(len(points), np.int32)
-    interior = np.ones(len(points), bool)
+    values = np.zeros(len(samples), np.int32)
+    if not len(samples):
+        return values
+    where, interior = model.points.where[samples], np.ones(len(samples), bool)
     ends = [(model.phases[0].start, 0, ZERO, starts[0])]
     ends += [(phase.end, k, ONE, starts[k] + 1) for k, phase in enumerate(model.phases)]
     for time, phase, place, owner in ends:
-        chosen = points.where == time
-        values[chosen] = sampler.sample(points.expressions[chosen], phase, place, [owner])
+        chosen = where == time
+        values[chosen] = sampler.sample(expressions[chosen], phase, place, [owner])
         interior &= ~chosen
+    if not interior.any():
+        return values
 
     groups: dict[tuple[int, int, int], list[int]] = {}
-    times = np.where(model.graph.kinds_of(points.where) & Kind.CONSTANT, points.where, ZERO)
+    times = np.where(model.graph.kinds_of(where) & Kind.CONSTANT, where, ZERO)
     keys = zip(
-        *(part[interior].tolist() for part in (points.expressions, phases, times)), strict=True
+        *(part[interior].tolist() for part in (expressions, phases[samples], times)), strict=True
     )
     for index, key in zip(np.flatnonzero(interior).tolist(), keys, strict=True):
         groups.setdefault(key, []).append(index)
-    for (expression, phase, time), owners in groups.items():
-        values[owners] = sampler.sample(
-            np.array([expression]), phase, sampler.place(phase, time), owners
-        )
+    for (expression, phase, time), members in groups.items():
+        place = sampler.place(phase, time)
+        values[members] = sampler.sample(np.array([expression]), phase, place, samples[members])
     return values
+
+
+def _rooms(element: Element) -> tuple[Ints, Ints]:
+    """The distances of controls from their bounds, and the point values that those controls act on.
+
+    A control's polynomial overshoots between and beyond its points, and an optimizer would use that.
+    """
+    model, graph, points = element.model, element.model.graph, element.model.points
+    controls, pointwise = model.controls, element.columns.pointwise
+
+    @cache
+    def rooms_in(expression: int) -> list[int]:
+        acting = pointwise[np.isin(controls.nodes[pointwise], _feeding(model, expression))]
+        return [
+            graph.binary(Op.SUBTRACT, *(controls.nodes[k], graph.constant(bounds[k]))[::order])
+            for bounds, order in ((controls.lower, 1), (controls.upper, -1))
+            for k in acting[np.isfinite(bounds[acting])].tolist()
+        ]
+
+    loose = graph.kinds_of(points.expressions) & (Kind.ALGEBRAIC | Kind.CONTROL) > 0
+    for phase in model.phases if element.basis.radau else ():
+        loose &= points.where != phase.end
+    samples: dict[tuple[int, int], int] = {}
+    if model.objective is not None and len(pointwise):
+        for k in np.flatnonzero(loose).tolist():
+            for room in rooms_in(int(points.expressions[k])):
+                samples.setdefault((room, int(points.where[k])), k)
+    return np.array([room for room, _ in samples], np.int32), np.array([*samples.values()], int)
+
+
+def _feeding(model: Model, node: int) -> Ints:
+    """The controls and algebraic variables in an expression, or tied to it by algebraic equations."""
+    graph, kinds = model.graph, Kind.ALGEBRAIC | Kind.CONTROL
+    equations = np.concatenate([phase.equations.nodes for phase in model.phases])
+    symbols = np.append(model.algebraics.nodes, model.controls.nodes)
+    rows, columns, _ = graph.jacobian(equations[graph.kinds_of(equations) & Kind.RATE == 0], symbols)
+    reached = np.isin(symbols, model.scope.symbols_in([node], kinds))
+    while True:
+        tied = rows[reached[columns] & (columns < len(model.algebraics))]
+        new = columns[np.isin(rows, tied) & ~reached[columns]]
+        if not len(new):
+            return symbols[reached]
+        reached[new] = True
 
 
 def _openings(model: Model) -> list[tuple[int, int]]:
