@@ -14,6 +14,7 @@ constexpr double kLargestBarrier = 10;
 constexpr double kBoundPush = 1e-2;
 constexpr std::size_t kRememberedErrors = 4;
 constexpr int kShortStepsAllowed = 10;
+constexpr int kJam = 3;  // steps in a row that a bound cuts to less than half
 
 double now() {
   return std::chrono::duration<double>(std::chrono::steady_clock::now().time_since_epoch()).count();
@@ -211,6 +212,7 @@ bool InteriorPoint::leave_saddle() {
 bool InteriorPoint::take_step(const Errors& errors) {
   if (!newton_.factor(at_, run_.damping)) return false;
   if (!run_.options->cautious) choose_rule(errors);
+  loosen_jam(errors);
   if (run_.adaptive && form_.bounds() > 0) {
     if (probe(errors) && advance(false)) return true;
   } else {
@@ -235,6 +237,17 @@ void InteriorPoint::choose_rule(const Errors& errors) {
     run_.adaptive = false;
     set_barrier(0.8 * errors.mean_complementarity);
   }
+}
+
+/// Under too low a barrier each step stops at the next bound, long before the optimum.
+void InteriorPoint::loosen_jam(const Errors& errors) {
+  const bool blocked = run_.result.iterations > 0 && direction_.primal_limit < 0.5;
+  run_.blocked_steps = blocked ? run_.blocked_steps + 1 : 0;
+  const double ceiling = std::min(0.01 * errors.dual, kFirstBarrier);
+  if (run_.blocked_steps < kJam || run_.mu >= 0.01 * errors.dual) return;
+  run_.blocked_steps = 0;
+  run_.adaptive = false;
+  set_barrier(std::max(run_.mu, std::min(10 * run_.mu, ceiling)));
 }
 
 void InteriorPoint::set_barrier(double mu) {
@@ -265,11 +278,13 @@ bool InteriorPoint::probe(const Errors& errors) {
   if (!std::isfinite(reached)) return false;
   const double ratio = std::clamp(reached / bounds / errors.mean_complementarity, 0.0, 1.0);
   // The linear model promises too much far from feasibility, and where the problem is not convex.
-  const double least =
-      std::max(std::min(run_.mu, 0.01 * errors.primal), newton_.shift() > 0 ? 0.2 * run_.mu : 0.0);
+  const bool convex = newton_.shift() == 0;
+  const double far = std::max(0.01 * errors.primal, convex ? 0 : 0.1 * errors.dual);
+  const double least = std::clamp(far, convex ? 0 : 0.2 * run_.mu, run_.mu);
   set_barrier(std::max(ratio * ratio * ratio * errors.mean_complementarity, least));
+  const double trust = convex ? primal * dual : 0;
   for (int k = 0; k < bounds; ++k)
-    targets_[k] = run_.mu - primal * dual * direction_.distances[k] * direction_.z[k];
+    targets_[k] = run_.mu - trust * direction_.distances[k] * direction_.z[k];
   return true;
 }
 
@@ -278,7 +293,9 @@ bool InteriorPoint::advance(bool backtrack) {
   if (!newton_.solve(at_, at_.residuals, targets_, true, direction_)) return false;
   FilterLineSearch::Request request{run_.mu, std::clamp(1 - run_.mu, 0.99, 1 - 1e-8), 1, backtrack};
   if (newton_.shift() > 0) {
-    // The shift, not the problem, sets this step's length, so keep it to the variables' own size.
+    // The shift, not the problem, sets this step's length, so keep it to the variables' own size
+    // and well off the bounds.
+    request.fraction = 0.9;
     const double size = std::max(1.0, largest_magnitude(at_.w));
     request.longest = std::min(1.0, size / largest_magnitude(direction_.w));
   }

@@ -73,6 +73,7 @@ class InteriorPoint {
   std::optional<Status> record(const Errors& errors);
   bool leave_saddle();
   void choose_rule(const Errors& errors);
+  void loosen_jam(const Errors& errors);
   void set_barrier(double mu);
   void lower_barrier(const Errors& errors);
   bool probe(const Errors& errors);
@@ -101,7 +102,7 @@ class InteriorPoint {
     double mu = 0, damping = 0, first_size = 1, step = 0;
     bool adaptive = true, warm = false;
     std::vector<double> recent_errors;
-    int nearly_converged = 0, short_steps = 0, saddles_left = 0;
+    int nearly_converged = 0, short_steps = 0, blocked_steps = 0, saddles_left = 0;
     double best_violation = 1e300, best_objective = 1e300;
   } run_;
 };
