@@ -422,3 +422,19 @@ def test_costates_survive_a_reformulation_and_a_file(method, tmp_path):
     assert sol.mesh == pytest.approx(np.linspace(0, 1, 5))
     assert sol.objective == pytest.approx(0.875, rel=1e-6)
     assert dy.load(tmp_path / "kinked").costate("x", 0.3) == pytest.approx(-1.5, rel=1e-5)
+
+
+@pytest.mark.parametrize("intervals", [1, 2, 3, 4])
+def test_the_exponential_map_of_a_linear_model_is_exact(intervals):
+    """So the first step is the last, for any number of columns in the map."""
+    p = dy.Problem(1.0)
+    x, v = p.state("x", initial=0.0), p.state("v", initial=0.0)
+    u = p.control("u", bounds=(-1, 1), guess=0.0)
+    p.equation(2 * dy.der(x) + dy.der(v) == v)
+    p.equation(dy.der(v) == u - v)
+    p.minimize(
+        sum((dy.at(u, (k + 0.5) / intervals) - 0.1) ** 2 for k in range(intervals)) + dy.final(x)
+    )
+    method = dy.SingleShooting(intervals)
+    sol = p.solve(method, dy.SSQP(linearization="exponential"))
+    assert sol.stats["log"][1].objective == pytest.approx(p.solve(method).objective, abs=1e-7)

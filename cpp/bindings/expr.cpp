@@ -90,6 +90,21 @@ Ints collect(py::ssize_t count, Make make) {
   return nodes;
 }
 
+Ints matrix_product(Graph& g, const Ints& left, const Ints& right) {
+  const auto a = checked(g, left);
+  const auto b = checked(g, right);
+  const py::ssize_t rows = left.shape(0), depth = left.shape(1), columns = right.shape(1);
+  view(right, depth * columns, "right");
+  std::vector<Node> terms(depth);
+  Ints sums = collect(rows * columns, [&](auto i) {
+    for (py::ssize_t k = 0; k < depth; ++k) {
+      terms[k] = g.binary(Op::kMultiply, a[i / columns * depth + k], b[k * columns + i % columns]);
+    }
+    return g.sum(terms);
+  });
+  return sums.reshape({rows, columns});
+}
+
 void bind_building(py::class_<Graph>& graph) {
   graph.def("constant", &Graph::constant)
       .def("symbol", &Graph::symbol)
@@ -137,6 +152,7 @@ void bind_building(py::class_<Graph>& graph) {
                           : g.binary(operation(op, is_binary), a[i], b[i]);
              });
            })
+      .def("matmul", matrix_product)
       .def("row_sums", [](Graph& g, const Ints& terms) {
         const auto all = checked(g, terms);
         const auto width = terms.shape(1);

@@ -3,6 +3,8 @@
 #include <stdexcept>
 #include <utility>
 
+#include "collocation/piecewise.hpp"
+
 namespace dynopt {
 namespace {
 
@@ -54,33 +56,10 @@ Basis::Basis(Scheme scheme, int count) : points(count), nodes{0.0} {
     nodes.push_back(place);
     weights.push_back(weight(scheme, count, place));
   }
-  for (int j = 1; j <= count; ++j) {
-    for (const double slope : slopes(nodes[j])) differentiation.push_back(slope);
+  differentiation.resize(count * nodes.size());
+  for (int j = 0; j < count; ++j) {
+    lagrange_slopes(nodes, nodes[j + 1], std::span(differentiation).subspan(j * nodes.size()));
   }
-}
-
-std::vector<double> Basis::values(double place) const {
-  std::vector<double> result(points + 1, 1.0);
-  for (int i = 0; i <= points; ++i) {
-    for (int k = 0; k <= points; ++k) {
-      if (k != i) result[i] *= (place - nodes[k]) / (nodes[i] - nodes[k]);
-    }
-  }
-  return result;
-}
-
-std::vector<double> Basis::slopes(double place) const {
-  std::vector<double> result(points + 1, 0.0);
-  for (int i = 0; i <= points; ++i) {
-    double value = 1;
-    for (int k = 0; k <= points; ++k) {
-      if (k == i) continue;
-      const double gap = nodes[i] - nodes[k];
-      result[i] = (result[i] * (place - nodes[k]) + value) / gap;
-      value *= (place - nodes[k]) / gap;
-    }
-  }
-  return result;
 }
 
 }  // namespace dynopt

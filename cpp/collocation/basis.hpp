@@ -14,10 +14,6 @@ struct Basis {
   /// Throws std::invalid_argument unless there are 1 to kMaxPoints points.
   Basis(Scheme scheme, int count);
 
-  /// The count + 1 basis polynomials at `place`, or their slopes.
-  [[nodiscard]] std::vector<double> values(double place) const;
-  [[nodiscard]] std::vector<double> slopes(double place) const;
-
   int points;
   std::vector<double> nodes;            // 0, then the collocation points
   std::vector<double> weights;          // of the quadrature rule on the collocation points

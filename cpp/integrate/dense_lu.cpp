@@ -85,36 +85,39 @@ int DenseLu<Complex>::eliminate() {
 
 template <bool Complex>
 template <class Lanes>
-void DenseLu<Complex>::substitute(Lanes* x_real, Lanes* x_imaginary, int stride) const {
+void DenseLu<Complex>::substitute(double* x_real, double* x_imaginary, int width) const {
   const int n = size_;
+  const auto row = [width](double* x, int i) -> Lanes& {
+    return *reinterpret_cast<Lanes*>(x + i * width);
+  };
   // Subtracts the entries from `first` up to `last` of row i. The newest unknown comes last, so
   // that the sum need not wait for it.
   const auto reduce = [&](int i, int first, int last, int step) {
-    Lanes x = x_real[i * stride], y = Complex ? x_imaginary[i * stride] : Lanes{};
+    Lanes x = row(x_real, i), y = Complex ? row(x_imaginary, i) : Lanes{};
     for (int j = first; j != last; j += step) {
-      x.lanes -= real[i * n + j] * x_real[j * stride].lanes;
+      x.lanes -= real[i * n + j] * row(x_real, j).lanes;
       if constexpr (Complex) {
-        y.lanes -= real[i * n + j] * x_imaginary[j * stride].lanes;
-        x.lanes += imaginary[i * n + j] * x_imaginary[j * stride].lanes;
-        y.lanes -= imaginary[i * n + j] * x_real[j * stride].lanes;
+        y.lanes -= real[i * n + j] * row(x_imaginary, j).lanes;
+        x.lanes += imaginary[i * n + j] * row(x_imaginary, j).lanes;
+        y.lanes -= imaginary[i * n + j] * row(x_real, j).lanes;
       }
     }
     return std::pair(x, y);
   };
   for (int i = 0; i < n; ++i) {
-    std::swap(x_real[i * stride], x_real[pivots_[i] * stride]);
-    if constexpr (Complex) std::swap(x_imaginary[i * stride], x_imaginary[pivots_[i] * stride]);
+    std::swap(row(x_real, i), row(x_real, pivots_[i]));
+    if constexpr (Complex) std::swap(row(x_imaginary, i), row(x_imaginary, pivots_[i]));
     const auto [x, y] = reduce(i, 0, i, 1);
-    x_real[i * stride] = x;
-    if constexpr (Complex) x_imaginary[i * stride] = y;
+    row(x_real, i) = x;
+    if constexpr (Complex) row(x_imaginary, i) = y;
   }
   for (int i = n - 1; i >= 0; --i) {
     const auto [x, y] = reduce(i, n - 1, i, -1);
     if constexpr (Complex) {
-      x_real[i * stride].lanes = x.lanes * real[i * n + i] - y.lanes * imaginary[i * n + i];
-      x_imaginary[i * stride].lanes = y.lanes * real[i * n + i] + x.lanes * imaginary[i * n + i];
+      row(x_real, i).lanes = x.lanes * real[i * n + i] - y.lanes * imaginary[i * n + i];
+      row(x_imaginary, i).lanes = y.lanes * real[i * n + i] + x.lanes * imaginary[i * n + i];
     } else {
-      x_real[i * stride].lanes = x.lanes * real[i * n + i];
+      row(x_real, i).lanes = x.lanes * real[i * n + i];
     }
   }
 }
@@ -122,14 +125,11 @@ void DenseLu<Complex>::substitute(Lanes* x_real, Lanes* x_imaginary, int stride)
 template <bool Complex>
 void DenseLu<Complex>::solve(double* x_real, double* x_imaginary, int width) const {
   vectorized([&] {
-    if (width == 1) {
-      substitute(reinterpret_cast<One*>(x_real), reinterpret_cast<One*>(x_imaginary), 1);
-      return;
-    }
-    for (int j = 0; j < width; j += 4) {
-      substitute(reinterpret_cast<Four*>(x_real + j),
-                 reinterpret_cast<Four*>(Complex ? x_imaginary + j : nullptr), width / 4);
-    }
+    if (width == 1) return substitute<One>(x_real, x_imaginary, 1);
+    const auto imaginary_from = [&](int j) { return Complex ? x_imaginary + j : nullptr; };
+    int j = 0;
+    for (; j + 4 <= width; j += 4) substitute<Four>(x_real + j, imaginary_from(j), width);
+    for (; j < width; ++j) substitute<One>(x_real + j, imaginary_from(j), width);
   });
 }
 

@@ -15,8 +15,7 @@ class DenseLu {
   /// has no pivot.
   int factor();
 
-  /// Solves in place for `width` right-hand sides, stored row by row; `width` is 1 or a multiple
-  /// of 4.
+  /// Solves in place for `width` right-hand sides, stored row by row.
   void solve(double* x_real, double* x_imaginary, int width) const;
 
   std::vector<double> real, imaginary;
@@ -24,7 +23,7 @@ class DenseLu {
 
  private:
   template <class Lanes>
-  void substitute(Lanes* x_real, Lanes* x_imaginary, int stride) const;
+  void substitute(double* x_real, double* x_imaginary, int width) const;
   int eliminate();
 
   int size_;

@@ -6,6 +6,14 @@ from numpy.typing import ArrayLike
 from .expr import Graph
 from .nlp import Program, Structure
 
+def lagrange(nodes: ArrayLike, places: ArrayLike, /) -> Floats: ...
+def locate(
+    mesh: Floats, t: ArrayLike, resolution: float, after: bool, /
+) -> tuple[Ints, Floats]: ...
+def read(
+    values: Floats, nodes: Floats, pieces: Ints, places: Floats, slopes: bool, /
+) -> Floats: ...
+
 class Basis:
     nodes: Floats
     weights: Floats

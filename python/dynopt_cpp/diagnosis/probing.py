@@ -11,8 +11,8 @@ from dynopt_cpp.model.statement import Model
 from dynopt_cpp.results.evaluation import evaluate_inside
 from dynopt_cpp.results.piecewise import Piecewise
 from dynopt_cpp.results.trajectory import Trajectory
-from dynopt_cpp.transcription.guess import first_guess, joined
-from dynopt_cpp.transcription.scaling import guessed_sizes
+from dynopt_cpp.transcription.guess import joined
+from dynopt_cpp.transcription.scaling import plain_start
 
 _PIECES = 4  # in each stage of a guessed trajectory
 _MOST_PIECES = 2000
@@ -47,7 +47,7 @@ class Guessed:
 
     def __init__(self, model: Model, constants: Floats) -> None:
         self.model = model
-        guess, self.sizes = guessed_sizes(first_guess(model, constants), constants)
+        guess, self.sizes = plain_start(model, constants)
         ends = model.boundaries(guess.parameters)
         mesh = np.interp(np.arange(_PIECES * (len(ends) - 1) + 1) / _PIECES, range(len(ends)), ends)
         values = guess.at(mesh, ends)

@@ -72,16 +72,17 @@ def judge(trial: Trial, earlier: Verdict | None, accuracy: float, tol: float) ->
     history = () if earlier is None else (*earlier.history, earlier.error)
     if earlier is not None:
         states, objective = trial.distance(earlier.trial)
-        # States that differ at no cost are all optimal, as far as the solver can tell.
-        if not (_has_choice(trial.model) and objective <= max(10 * tol, 0.1 * accuracy)):
-            growth = max(1.0, max(states, objective) / max(earlier.local.max(), 1e-3 * accuracy))
-        else:
+        growth = max(1.0, max(states, objective) / max(earlier.local.max(), 1e-3 * accuracy))
+        # States that differ at no cost are all optimal, as far as the solver can tell. That raises
+        # the estimate, but calls for no finer mesh.
+        if _has_choice(trial.model) and objective <= max(10 * tol, 0.1 * accuracy):
             rough, before = trial.roughness.max(), earlier.trial.roughness.max()
             futile = earlier.futile + (rough > 0.5 * before)
             if (rough <= accuracy * 10 ** min(futile, 2) and futile) or _is_undetermined(
                 trial, before, accuracy
             ):
                 local = np.maximum(trial.errors, trial.roughness * min(0.5 * accuracy / rough, 1.0))
+            growth = max(1.0, min(growth, 0.5 * accuracy / max(local.max(), 1e-300)))
 
     regrets = trial.regrets.max(axis=0) / _REGRETTED
     regret, others = regrets.max(), max(accuracy, local.max())

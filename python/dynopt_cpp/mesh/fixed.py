@@ -20,7 +20,7 @@ from dynopt_cpp.transcription.element import Basis
 from dynopt_cpp.transcription.guess import Guess, alternatives, first_guess, repairs
 from dynopt_cpp.transcription.horizon import Horizon, Mesh
 from dynopt_cpp.transcription.scaled import Scaled, scale, was_fair
-from dynopt_cpp.transcription.scaling import guessed_sizes
+from dynopt_cpp.transcription.scaling import guessed_sizes, plain_start
 from dynopt_cpp.transcription.sensitivity import KktSensitivities
 
 _KEPT_PROGRAMS = 8
@@ -68,8 +68,28 @@ class FixedMesh:
                 )
                 better = (s for s in attempts if s.success or self.run.is_over(s.status))
                 solution = next(better, solution)
+            elif earlier is None and solution.success and self._is_tiny(program):
+                solution = self._better_of_two(program, solution)
         solution.iterations = self.run.iterations
         return solution
+
+    def _is_tiny(self, program: Collocated) -> bool:
+        return len(program.layout.table) * self.basis.points < _FEW_POINTS
+
+    def _better_of_two(self, program: Collocated, first: Solution) -> Solution:
+        """So few points make local optima of their own, among which a barrier's path picks by chance."""
+        model = program.model
+        if (
+            model.objective is None
+            or not len(model.controls)
+            or not isinstance(self.solver, InteriorPoint)
+        ):
+            return first
+        simulated = next(alternatives(model, self.horizon.constants))
+        second = self._settled(program, simulated, cautious=False)
+        gain = model.sign * (first.objective - second.objective)
+        is_better = second.success and gain > 1e-7 * abs(first.objective)
+        return second if is_better or second.status == "interrupted" else first
 
     def _is_final(self, solution: Solution) -> bool:
         """Whether another start is pointless, or not allowed."""
@@ -151,10 +171,7 @@ class FixedMesh:
         constants = self.horizon.constants
         if origin is None:
             if program.cold_start is None:
-                guess = first_guess(program.model, constants)
-                if len(program.layout.table) * self.basis.points < _FEW_POINTS:
-                    guess = replace(guess, simulate=False)
-                program.cold_start = self._start(program, guess)
+                program.cold_start = self._cold_start(program)
             cold: tuple[Guess, Scaled] = program.cold_start
             return cold
         if isinstance(origin, Solution):
@@ -167,6 +184,16 @@ class FixedMesh:
                 return tried[-1]
             del tried[1:]
         return tried[0]
+
+    def _cold_start(self, program: Collocated) -> tuple[Guess, Scaled]:
+        model, constants = program.model, self.horizon.constants
+        if self._is_tiny(program):
+            return self._start(program, replace(first_guess(model, constants), simulate=False))
+        guess, sizes = plain_start(model, constants)
+        scaled = scale(program, guess, sizes)
+        if scaled.finite:
+            return guess, scaled
+        return self._start(program, first_guess(model, constants))
 
     def _solution(self, program: Collocated, scaled: Scaled, status: str, x: Floats) -> Solution:
         model = program.model

@@ -5,8 +5,7 @@ import numpy as np
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.model.statement import Model
 from dynopt_cpp.results.trajectory import Trajectory
-from dynopt_cpp.transcription.guess import first_guess
-from dynopt_cpp.transcription.scaling import guessed_sizes, is_free_time, stands_out
+from dynopt_cpp.transcription.scaling import is_free_time, stands_out, usual_sizes
 
 NUDGE = 3e-3  # an objective is no smaller than its response to this relative change of the curves
 _BRIEF = 1e-3  # of the horizon
@@ -17,10 +16,7 @@ def curve_sizes(model: Model, trajectory: Trajectory) -> Floats:
 
     A free time gets none, since the clock may start anywhere.
     """
-    constants = model.constants.guess
-    typical = model.keep(
-        "usual sizes", lambda: guessed_sizes(first_guess(model, constants), constants)[1]
-    )
+    typical = usual_sizes(model)
     parameters = trajectory.fixed[: len(model.parameters)]
     actual = np.append(np.abs(trajectory.curves.values).max(axis=(1, 2)), np.abs(parameters))
     sizes = np.where(stands_out(model, actual, typical), actual, typical)

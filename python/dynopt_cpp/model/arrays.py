@@ -52,6 +52,8 @@ def matmul(graph: Graph, a: Ints, b: Ints) -> Ints:
     """The matrix product."""
     if a.ndim == 0 or b.ndim == 0 or a.shape[-1] != b.shape[-min(b.ndim, 2)]:
         raise ValueError("the inner sizes differ")
+    if a.ndim == b.ndim == 2:
+        return graph.matmul(a, b)
     if b.ndim > 1:
         a, b = (a[..., None, :] if a.ndim > 1 else a), np.swapaxes(b, -1, -2)
         b = b[..., None, :, :] if a.ndim > 1 else b

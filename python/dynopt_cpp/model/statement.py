@@ -145,9 +145,7 @@ class Model:
 
     def keep(self, key: Hashable, build: Callable[[], T]) -> T:
         """Set-up that is built on first use and then shared, also between threads."""
-        if key not in self._kept:
-            self._kept.setdefault(key, build())
-        kept: T = self._kept[key]
+        kept: T = self._kept[key] if key in self._kept else self._kept.setdefault(key, build())
         return kept
 
     def __getstate__(self) -> dict[str, Any]:
@@ -161,8 +159,12 @@ class Model:
 
     def boundaries(self, parameters: Floats) -> Floats:
         """The start, the cuts between stages and the end, as real times."""
-        nodes = [self.phases[0].start, *(phase.end for phase in self.phases)]
-        return self.evaluate_fixed(nodes, parameters, self.constants.guess)
+
+        def compiled() -> Tape:
+            nodes = [self.phases[0].start, *(phase.end for phase in self.phases)]
+            return Tape(self.graph, self.parameters.nodes, nodes)
+
+        return self.keep("boundaries", compiled)(parameters)
 
     def find(self, key: Any, what: str) -> tuple[Variable, slice]:
         """The variable, and its components, that a name, a variable or one component refers to."""

@@ -1,30 +1,19 @@
 """Piecewise polynomials, stored as their values at the same nodes in every piece."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dynopt_cpp import _core
 from dynopt_cpp.arrays import Floats, Ints
 
 
 def lagrange(nodes: Floats, places: ArrayLike) -> Floats:
     """The Lagrange polynomials of `nodes` at `places`, on a new last axis. Exact at the nodes."""
-    others, gaps = _others(tuple(nodes))
-    differences = np.subtract.outer(places, nodes)
-    product = np.ones(differences.shape)
-    for other, gap in zip(others, gaps, strict=True):
-        product *= differences[..., other] / gap
-    return product
-
-
-@lru_cache(maxsize=64)
-def _others(nodes: tuple[float, ...]) -> tuple[Ints, Floats]:
-    """For each factor and node: one of the other nodes, and the gap to it."""
-    count = len(nodes)
-    others = (np.arange(1, count)[:, None] + np.arange(count)) % count
-    return others, np.array(nodes) - np.array(nodes)[others]
+    return _core.collocation.lagrange(nodes, places)
 
 
 @lru_cache(maxsize=64)
@@ -50,22 +39,22 @@ class Piecewise:
     @property
     def resolution(self) -> float:
         """Times closer than this are one time."""
-        first, last = self.mesh[0], self.mesh[-1]
-        return float(1e-14 * (last - first) + 4 * np.spacing(max(abs(first), abs(last))))
+        first, last = float(self.mesh[0]), float(self.mesh[-1])
+        return 1e-14 * (last - first) + 4 * math.ulp(max(abs(first), abs(last)))
 
     def locate(self, t: Floats, after: bool = False) -> tuple[Ints, Floats]:
         """The piece and the place in it. A mesh point belongs to the piece before, or `after`."""
-        mesh = self.mesh
-        near = np.minimum(self.resolution, 1e-14 * np.abs(t))
-        piece = np.searchsorted(
-            mesh[1:-1], t + near if after else t - near, "right" if after else "left"
-        )
-        length = mesh[piece + 1] - mesh[piece]
-        return piece, np.clip((t - mesh[piece]) / np.where(length > 0, length, np.inf), 0, 1)
+        return _core.collocation.locate(self.mesh, t, self.resolution, after)
 
     def inside(self, piece: Ints, place: Floats) -> Floats:
         """The curves at the given places of the given pieces, with the curves on the first axis."""
-        return np.einsum("c...n,...n->c...", self.values[:, piece], lagrange(self.nodes, place))
+        return _core.collocation.read(self.values, self.nodes, piece, place, False)
+
+    def slopes_inside(self, piece: Ints, place: Floats) -> Floats:
+        """Likewise the curves' slopes. They are zero in a piece with no length."""
+        lengths = self.mesh[piece + 1] - self.mesh[piece]
+        slopes = _core.collocation.read(self.values, self.nodes, piece, place, True)
+        return slopes / np.where(lengths > 0, lengths, np.inf)
 
     def __call__(self, t: Floats, after: bool = False) -> Floats:
         """The curves at the times `t`; at a jump, just before it or just `after`."""

@@ -54,20 +54,18 @@ class Trajectory:
         curves, controls = self.curves, model.controls
         states = len(model.states)
         first_control = states + len(model.algebraics)
-        values = curves.inside(piece, place)
-        moving = np.r_[:states, first_control : len(values)]
-        slopes = curves.select(moving).derivative().inside(piece, place)
-        start, length = curves.mesh[piece], np.diff(curves.mesh)[piece]
-        return np.vstack(
+        values, slopes = curves.inside(piece, place), curves.slopes_inside(piece, place)
+        start = curves.mesh[piece]
+        length = curves.mesh[piece + 1] - start
+        return np.concatenate(
             [
                 values[:states],
                 slopes[:states],
                 values[states:first_control],
-                np.clip(values[first_control:], controls.lower[:, None], controls.upper[:, None]),
-                slopes[states:],
-                start + length * place,
-                start + length * np.clip(place, SIDE, 1 - SIDE),
-                np.repeat(self.fixed[:, None], len(piece), axis=1),
+                values[first_control:].clip(controls.lower[:, None], controls.upper[:, None]),
+                slopes[first_control:],
+                [start + length * place, start + length * place.clip(SIDE, 1 - SIDE)],
+                self.fixed[:, None].repeat(len(piece), axis=1),
             ]
         )
 

@@ -215,15 +215,15 @@ class Collocated:
     def curves(self, x: Floats, moved: Floats | None = None) -> Floats:
         """The values by curve, element and node, from the unknowns in natural units."""
         model, columns, basis = self.model, self.element.columns, self.basis
-        inputs = np.concatenate([x, self.constants, self.data])[self.layout.table]
+        inputs = np.concatenate([x, self.constants, self.data]).take(self.layout.table)
         states, determined = len(model.states), columns.at_points.shape[1]
         values = np.empty((determined + len(model.controls), len(inputs), basis.points + 1))
-        values[:states] = inputs[:, columns.states].transpose(2, 0, 1)
-        loose = inputs[:, np.hstack([columns.at_points[:, states:], columns.controls])]
-        values[np.append(np.arange(states, determined), determined + columns.pointwise)] = (
-            loose.transpose(2, 0, 1) @ basis.widen.T
-        )
-        values[determined + columns.held] = inputs[:, columns.first_knot].T[..., None]
+        values[:states] = inputs.take(columns.states, axis=1).transpose(2, 0, 1)
+        if len(columns.loose_curves):
+            loose = inputs.take(columns.loose, axis=1).transpose(2, 0, 1)
+            values[columns.loose_curves] = loose @ basis.widen.T
+        if len(columns.held):
+            values[determined + columns.held] = inputs[:, columns.first_knot].T[..., None]
         if columns.linear.any():
             left, right = inputs[:, columns.shares].T[..., None]
             if moved is not None:
@@ -260,13 +260,10 @@ class Collocated:
         shape = (len(stages), len(lower))
         flags = np.empty(shape, bool)
         flags[:] = defining
+        limits = np.empty((2, *shape))
+        limits[0], limits[1] = lower, upper
         self._labels.append(
-            (
-                np.repeat(stages, shape[1]),
-                flags.ravel(),
-                np.tile(lower, shape[0]),
-                np.tile(upper, shape[0]),
-            )
+            (stages.repeat(shape[1]), flags.ravel(), limits[0].ravel(), limits[1].ravel())
         )
         self.row_count += flags.size
         return np.arange(self.row_count - flags.size, self.row_count).reshape(shape)

@@ -3,6 +3,7 @@
 Biegler (1983), equations 3 to 5, on each element; Tanartkit and Biegler (1994), section 3.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -79,10 +80,16 @@ class Columns:
         self.motion = self._take(
             2, 2 * junctions + (1 + len(timing_entries(model)) if drifts else 0)
         )
-        self.states = np.vstack([self.start, self.at_points[:, :states]])
+        self.states = np.concatenate([self.start[None], self.at_points[:, :states]])
+        # The curves that have values at the collocation points alone, and their places.
+        determined = self.at_points.shape[1]
+        self.loose_curves = np.concatenate(
+            [np.arange(states, determined), determined + self.pointwise]
+        )
+        self.loose = np.concatenate([self.at_points[:, states:], self.controls], axis=1)
 
     def _take(self, *shape: int) -> Ints:
-        places = np.arange(self.width, self.width + np.prod(shape)).reshape(shape)
+        places = np.arange(self.width, self.width + math.prod(shape)).reshape(shape)
         self.width += places.size
         return places
 
@@ -106,7 +113,8 @@ class Element:
         """The shares of the stage at the element's two ends."""
         model, columns, symbols, graph = self.model, self.columns, self.symbols, self.model.graph
         shares = symbols[columns.shares]
-        weights, drift = np.hsplit(symbols[columns.motion], [len(columns.junctions)])
+        motion, junctions = symbols[columns.motion], len(columns.junctions)
+        weights, drift = motion[:, :junctions], motion[:, junctions:]
         if weights.size:
             shares = graph.map(Op.ADD, shares, matmul(graph, weights, symbols[columns.junctions]))
         if drift.size and len(timing_symbols(model, phase)):
@@ -134,7 +142,6 @@ class Element:
         Without `divide`, the states' rates are slopes with respect to the place, not to time.
         """
         model, columns, symbols, graph = self.model, self.columns, self.symbols, self.model.graph
-        states = len(model.states)
         through_nodes, slopes = _polynomials(graph, self.basis.nodes, places)
         through_points, _ = _polynomials(graph, self.basis.nodes[1:], places)
         values = matmul(graph, through_nodes, symbols[columns.states])
@@ -143,7 +150,8 @@ class Element:
         rates = matmul(graph, slopes, symbols[columns.states])
         if divide:
             rates = combine(graph, Op.DIVIDE, rates, self.length(phase))
-        algebraics = matmul(graph, through_points, symbols[columns.at_points[:, states:]])
+        loose = matmul(graph, through_points, symbols[columns.loose])
+        algebraics = loose[:, : len(model.algebraics)]
 
         left, right = self.shares(phase)
         inside = combine(
@@ -158,7 +166,7 @@ class Element:
         times = _along(graph, model.phases[phase].start, self.duration(phase), shares)
 
         controls = np.zeros((2, len(places), len(model.controls)), np.int32)  # values and rates
-        controls[0][:, columns.pointwise] = matmul(graph, through_points, symbols[columns.controls])
+        controls[0][:, columns.pointwise] = loose[:, len(model.algebraics) :]
         controls[0][:, columns.held] = symbols[columns.first_knot]
         if columns.linear.any():
             first, ramps = symbols[columns.first_knot[columns.linear]], columns.held[columns.linear]

@@ -31,7 +31,8 @@ def joined(model: Model, name: str) -> Floats:
 
 def is_input(model: Model) -> Bools:
     """Which of the curves and parameters the optimizer chooses freely."""
-    return np.arange(len(joined(model, "lower"))) >= len(model.states) + len(model.algebraics)
+    first = len(model.states) + len(model.algebraics)
+    return model.keep("inputs", lambda: np.arange(len(joined(model, "lower"))) >= first)
 
 
 @dataclass(frozen=True)

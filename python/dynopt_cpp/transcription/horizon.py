@@ -44,7 +44,8 @@ def distances(points: Floats, others: Floats) -> Floats:
 
 def movable_samples(model: Model) -> Ints:
     """The times of `dy.at` that constants set, if few. Controls jump there, as at break points."""
-    times = np.unique(model.points.where[model.graph.kinds_of(model.points.where) == Kind.CONSTANT])
+    times = model.points.where[model.graph.kinds_of(model.points.where) == Kind.CONSTANT]
+    times = np.unique(times) if len(times) else times
     return times if len(times) <= _FEW_SAMPLES else times[:0]
 
 
@@ -53,10 +54,13 @@ def timing_symbols(model: Model, phase: int) -> Ints:
 
     def find() -> Ints:
         graph, stage = model.graph, model.phases[phase]
-        roots = np.r_[stage.equations.nodes, stage.path.nodes, model.integrals.expressions]
+        roots = np.concatenate(
+            [stage.equations.nodes, stage.path.nodes, model.integrals.expressions]
+        )
         found = graph.reachable(roots[graph.kinds_of(roots) & Kind.TIME > 0])
-        timed = graph.kinds_of(found) & ~(Kind.PARAMETER | Kind.CONSTANT) == Kind.TIME
-        found = found[timed & np.isin(graph.ops(found), _BRANCHING)]
+        if len(found):
+            timed = graph.kinds_of(found) & ~(Kind.PARAMETER | Kind.CONSTANT) == Kind.TIME
+            found = found[timed & np.isin(graph.ops(found), _BRANCHING)]
         found = np.append(found, movable_samples(model))
         nodes = np.append(found, [stage.start, stage.end]) if len(found) else found
         return model.scope.symbols_in(nodes, Kind.PARAMETER | Kind.CONSTANT)
@@ -66,8 +70,12 @@ def timing_symbols(model: Model, phase: int) -> Ints:
 
 def timing_entries(model: Model) -> Ints:
     """The entries of `model.fixed` that move a break point of any stage."""
-    symbols = np.concatenate([timing_symbols(model, k) for k in range(len(model.phases))])
-    return np.flatnonzero(np.isin(model.fixed, symbols)) if len(symbols) else symbols
+
+    def find() -> Ints:
+        symbols = np.concatenate([timing_symbols(model, k) for k in range(len(model.phases))])
+        return np.flatnonzero(np.isin(model.fixed, symbols)) if len(symbols) else symbols
+
+    return model.keep("timing entries", find)
 
 
 def time_guesses(model: Model, parameters: Floats) -> Floats:
@@ -103,7 +111,9 @@ class Horizon:
     @staticmethod
     def of(model: Model, constants: Floats) -> "Horizon":
         """The horizon of a model."""
-        parameters = time_guesses(model, np.nan_to_num(model.parameters.guess))
+        parameters = model.keep(
+            "nominal parameters", lambda: time_guesses(model, np.nan_to_num(model.parameters.guess))
+        )
         return Horizon(model, constants, parameters, model.boundaries(parameters))
 
     def is_fixed(self, phase: int) -> bool:
@@ -212,7 +222,8 @@ class Horizon:
             for k in range(len(model.phases))
             if self.is_fixed(k)
         ]
-        return self._distinct(np.concatenate([self.boundaries, *self.grids().values(), *breaks]))
+        times = np.concatenate([self.boundaries, *self.grids().values(), *breaks])
+        return times if len(times) == 2 else self._distinct(times)
 
     def even_mesh(self, elements: int) -> Mesh:
         """About that many equal elements, and the required points. Free stages get equal numbers."""

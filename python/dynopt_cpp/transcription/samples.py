@@ -114,7 +114,9 @@ def sample_kernel(element: Element, phases: Ints, extended: bool) -> Samples:
     is_data = (columns >= element.columns.unknowns) & (not extended)
     order = np.argsort(is_data, kind="stable")
     kernel = Kernel(graph, symbols[~is_data], symbols[is_data], int(terms[0]), np.concatenate(rows))
-    return Samples(kernel, owners[order], columns[order], int((~is_data).sum()), openings, len(rooms))
+    return Samples(
+        kernel, owners[order], columns[order], int((~is_data).sum()), openings, len(rooms)
+    )
 
 
 def _point_values(
@@ -181,7 +183,9 @@ def _feeding(model: Model, node: int) -> Ints:
     graph, kinds = model.graph, Kind.ALGEBRAIC | Kind.CONTROL
     equations = np.concatenate([phase.equations.nodes for phase in model.phases])
     symbols = np.append(model.algebraics.nodes, model.controls.nodes)
-    rows, columns, _ = graph.jacobian(equations[graph.kinds_of(equations) & Kind.RATE == 0], symbols)
+    rows, columns, _ = graph.jacobian(
+        equations[graph.kinds_of(equations) & Kind.RATE == 0], symbols
+    )
     reached = np.isin(symbols, model.scope.symbols_in([node], kinds))
     while True:
         tied = rows[reached[columns] & (columns < len(model.algebraics))]

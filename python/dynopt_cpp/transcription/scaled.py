@@ -1,5 +1,6 @@
 """A collocation program brought to unit size around a starting point."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +31,7 @@ class Scaled:
     rows: Floats
     objective: float
     finite: bool
+    weight: int = 1  # the scaled objective's size
 
     def natural(self, x: Floats) -> Floats:
         """The unknowns in the user's units."""
@@ -77,24 +79,25 @@ def scale(program: Collocated, guess: Guess, sizes: Floats) -> Scaled:
             row_sizes[places] = np.maximum(own, _POOL * own.max(axis=(0, 1)))
     row_sizes[row_sizes < 1e-200] = 1.0
     size = objective_size(objective, slope, curvature, guess.source is not None)
-    return Scaled(x, sizes, offsets, variables, 1 / row_sizes, _weight(program) / size, True)
+    weight = _weight(program)
+    return Scaled(x, sizes, offsets, variables, 1 / row_sizes, weight / size, True, weight)
 
 
 def was_fair(program: Collocated, scaled: Scaled, x: Floats, found: Trajectory) -> bool:
     """Whether the solution has about the sizes that the tolerances were relative to."""
     model = program.model
-    actual = np.append(
-        np.abs(found.curves.values).max(axis=(1, 2)), np.abs(found.fixed[: len(model.parameters)])
-    )
-    actual = np.where(is_free_time(model), np.ptp(found.boundaries), actual)
-    ratio = np.where(np.isnan(joined(model, "scale")), actual / scaled.sizes, 1.0)
-    shrunk = (ratio < 1e-4) & stands_out(model, actual, scaled.sizes)
-    if (shrunk | (ratio > 1e3)).any():
-        return False
+    peaks = np.abs(found.curves.values).max(axis=(1, 2))
+    actual = np.concatenate([peaks, np.abs(found.fixed[: len(model.parameters)])])
+    actual[is_free_time(model)] = found.boundaries[-1] - found.boundaries[0]
+    ratio = actual / scaled.sizes
+    if (far := (ratio < 1e-4) | (ratio > 1e3)).any():
+        far &= np.isnan(joined(model, "scale"))
+        if (far & ((ratio > 1) | stands_out(model, actual, scaled.sizes))).any():
+            return False
     if model.objective is None:
         return True
     objective, slope, curvature, _, _ = program.nlp.sizes(x)
-    return objective_size(objective, slope, curvature, True) > 1e-4 * _weight(program)
+    return objective_size(objective, slope, curvature, True) > 1e-4 * scaled.weight
 
 
 def _weight(program: Collocated) -> int:
@@ -113,7 +116,7 @@ def _weight(program: Collocated) -> int:
 
 def objective_size(value: float, slope: float, curvature: float, near_optimum: bool) -> float:
     """How much the objective changes when every variable changes by its own size."""
-    curvature = curvature if np.isfinite(curvature) else 0.0
+    curvature = curvature if math.isfinite(curvature) else 0.0
     bend = curvature * (1e-4 if near_optimum else 1e-2 if slope else 1.0)
     if near_optimum and abs(value) > 1e-13 * curvature:
         # Steep walls say nothing of the slope along a valley, where this value may yet be gained.

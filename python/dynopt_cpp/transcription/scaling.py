@@ -44,6 +44,21 @@ def guessed_sizes(guess: Guess, constants: Floats) -> tuple[Guess, Floats]:
     return guess, np.where(sizes > 0, np.clip(sizes, 1e-100, 1e100), 1.0)
 
 
+def plain_start(model: Model, constants: Floats) -> tuple[Guess, Floats]:
+    """`guessed_sizes` of the first guess. For the stated constants it is kept with the model."""
+
+    def find() -> tuple[Guess, Floats]:
+        return guessed_sizes(first_guess(model, constants), constants)
+
+    stated = constants.tobytes() == model.constants.guess.tobytes()
+    return model.keep("plain start", find) if stated else find()
+
+
+def usual_sizes(model: Model) -> Floats:
+    """The size of each curve and parameter in a cold start with the stated constants."""
+    return plain_start(model, model.constants.guess)[1]
+
+
 def is_free_time(model: Model) -> Bools:
     """Which of the curves and parameters end a stage."""
     ends = {phase.end for phase in model.phases}
@@ -54,9 +69,14 @@ def is_free_time(model: Model) -> Bools:
 
 def stands_out(model: Model, found: Floats, expected: Floats) -> Bools:
     """Whether solved sizes are more than the zeros that a tolerance relative to `expected` leaves."""
-    bounds = np.abs([joined(model, "lower"), joined(model, "upper")])
-    at_a_bound = ((bounds > 0) & (found >= 0.5 * bounds)).any(axis=0)
-    return at_a_bound | (found > np.where(is_input(model), 1e-5, NOISE) * expected)
+
+    def thresholds() -> tuple[Floats, Floats]:
+        bounds = np.abs([joined(model, "lower"), joined(model, "upper")])
+        nearest = np.where(bounds > 0, bounds, np.inf).min(axis=0)
+        return nearest / 2, np.where(is_input(model), 1e-5, NOISE)
+
+    near_a_bound, share = model.keep("thresholds", thresholds)
+    return (found >= near_a_bound) | (found > share * expected)
 
 
 def _reach(model: Model) -> Floats:
@@ -72,15 +92,13 @@ def _with_bounds_and_stated(model: Model, sizes: Floats, duration: float) -> Flo
 
 def _earlier_sizes(guess: Guess, duration: float) -> Floats:
     """The sizes in an earlier solution. What it left at zero keeps the size of a cold start."""
-    model, constants = guess.model, guess.model.constants.guess
+    model = guess.model
     assert guess.source is not None
     sizes = np.maximum(np.abs(guess.start), np.abs(guess.end)) * guess.informed
     earlier = np.abs(guess.source.curves.values).max(axis=(1, 2))
     for ours, theirs in guess.matches:
         sizes[ours] = earlier[theirs]
-    usual = model.keep(
-        "usual sizes", lambda: guessed_sizes(first_guess(model, constants), constants)[1]
-    )
+    usual = usual_sizes(model)
     sizes = np.where(stands_out(model, sizes, usual), sizes, usual)
     return _with_bounds_and_stated(model, sizes, duration)
 
