@@ -14,6 +14,7 @@ from dynopt_cpp.results.solution import Solution
 from dynopt_cpp.run import Run
 from dynopt_cpp.solvers.interface import Outcome, Solver, Start
 from dynopt_cpp.solvers.interior_point import InteriorPoint
+from dynopt_cpp.transcription.angles import unwrapped
 from dynopt_cpp.transcription.collocation import Collocated
 from dynopt_cpp.transcription.duals import duals_of, multipliers_from
 from dynopt_cpp.transcription.element import Basis
@@ -199,6 +200,7 @@ class FixedMesh:
         model = program.model
         scheme = "Radau" if self.basis.radau else "Legendre"
         method = f"{len(program.layout.table)} elements of {self.basis.points} {scheme} points"
+        natural = scaled.natural(x).clip(program.lower, program.upper)
         return Solution(
             status=status,
             message=MESSAGES[status],
@@ -209,7 +211,7 @@ class FixedMesh:
                 "sign": model.sign,
                 "unknowns": len(x),
             },
-            _trajectory=program.decode(np.clip(scaled.natural(x), program.lower, program.upper)),
+            _trajectory=program.decode(unwrapped(program, natural) if status == "optimal" else natural),
             _model=model,
         )
 
