@@ -404,3 +404,20 @@ def test_problems_beyond_a_memory_cap_are_refused():
     assert (ran.returncode, len(refusals), last) == (0, 4, "optimal"), ran.stderr
     assert "9,000,000 unknowns" in refusals[0]
     assert all("fewer elements" in refusal for refusal in refusals)
+
+
+def test_a_solution_that_steps_over_a_pole_is_no_success():
+    p = dy.Problem(1.0)
+    x, u = p.state("x", initial=1.0, final=-1.0), p.control("u", bounds=(-50, 50))
+    p.equation(der(x) == u + 0.01 / x)
+    p.minimize(dy.integral(u**2))
+    with pytest.warns(dy.ConvergenceWarning, match="denominator x changes sign near t = 0.4"):
+        assert p.solve(dy.Collocation(5)).status == "inaccurate"
+
+
+def test_a_quotient_that_stays_finite_may_pass_through_zero():
+    p = dy.Problem(1.0)
+    x, u = p.state("x", initial=1.0, final=-1.1), p.control("u")
+    p.equation(der(x) == u + np.sin(x) / x)
+    p.minimize(dy.integral(u**2))
+    assert p.solve(dy.Collocation(7)).success

@@ -171,3 +171,33 @@ def test_respacing_keeps_what_it_must(seed):
     assert (np.diff(new) > 0).all() and np.isin(kept, new).all()
     counts = np.diff(np.interp(mesh, new, np.arange(len(new))))
     assert counts[parts > 1].sum() >= parts[parts > 1].sum() - 1e-9
+
+
+@pytest.mark.parametrize("unit", [1.0, np.pi / 180])
+def test_a_steering_angle_stays_continuous_through_half_a_turn(unit):
+    """Bryson and Ho's (1975) orbit raising, against the same with the direction as a unit vector."""
+
+    def raised(direction):
+        p = dy.Problem(3.32)
+        r, u, v = p.state("r", initial=1), p.state("u", initial=0, final=0), p.state("v", initial=1)
+        outward, forward = direction(p)
+        thrust = 0.1405 / (1 - 0.0749 * p.t)
+        p.equation(dy.der(r) == u)
+        p.equation(dy.der(u) == v**2 / r - 1 / r**2 + thrust * outward)
+        p.equation(dy.der(v) == -u * v / r + thrust * forward)
+        p.subject_to(dy.final(v**2 * r) == 1)
+        p.maximize(dy.final(r))
+        return p.solve()
+
+    def angle(p):
+        phi = unit * p.control("phi")
+        return np.sin(phi), np.cos(phi)
+
+    def vector(p):
+        w = p.control("w", 2, guess=[0.5, 0.5])
+        p.subject_to(w @ w == 1)
+        return w[0], w[1]
+
+    sol = raised(angle)
+    assert sol.objective == pytest.approx(raised(vector).objective, rel=1e-6)
+    assert np.abs(np.diff(unit * sol["phi"])).max() < 0.5

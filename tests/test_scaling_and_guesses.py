@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.integrate import quad
 
 MESH = dy.Collocation(elements=20)
 SOLVERS = [dy.InteriorPoint(), dy.ReducedSQP(), dy.SQP()]
@@ -128,3 +129,16 @@ def test_a_stationary_guess_is_not_taken_for_the_optimum(method, solver, power):
     p.equation(dy.der(x) == u)
     p.maximize(dy.final(x) ** power)
     assert p.solve(method, solver).objective == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize("method", [MESH, dy.SingleShooting(4), dy.MultipleShooting(4)])
+def test_a_state_that_lies_dormant_is_not_taken_for_unstable(method):
+    """The product forms only once the inhibitor is gone, and is below 1e-12 early on."""
+    p = dy.Problem(1.0)
+    inhibitor, product = p.state("inhibitor", initial=1.0), p.state("product", initial=0.0)
+    u = p.control("u", bounds=(0, 1))
+    p.equation(dy.der(inhibitor) == -8 * u * inhibitor)
+    p.equation(dy.der(product) == np.exp(-80 * inhibitor))
+    p.maximize(dy.final(product))
+    exact = quad(lambda t: np.exp(-80 * np.exp(-8 * t)), 0, 1)[0]
+    assert p.solve(method).objective == pytest.approx(exact, rel=1e-4)

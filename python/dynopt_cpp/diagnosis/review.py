@@ -11,6 +11,7 @@ from dynopt_cpp.diagnosis import conflicts, elastic, freedom, kinks, stalls
 from dynopt_cpp.diagnosis.conditioning import is_boundary_value_problem, is_linear, unheld_mode
 from dynopt_cpp.diagnosis.consistency import overruled
 from dynopt_cpp.diagnosis.domains import domain_edge, not_finite
+from dynopt_cpp.diagnosis.poles import passed_pole
 from dynopt_cpp.diagnosis.probing import Probe
 from dynopt_cpp.diagnosis.wording import figure
 from dynopt_cpp.model.statement import Model
@@ -66,7 +67,7 @@ class Review:
             if is_linear(self.model) or solution.status in ("optimal", "inaccurate"):
                 return _with(solution, "inaccurate", unheld)
             _add(solution, unheld)
-        if solution.status in _UNFINISHED and stalls.is_unbounded(self._probe(solution)):
+        if solution.status in _UNFINISHED and self._has_run_off(solution):
             solution = _with(solution, "unbounded", "the objective improves without limit")
         if solution.status in _UNFINISHED and (other := self._through_kinks(solution)):
             return other
@@ -79,7 +80,7 @@ class Review:
         if solution.success:
             if fault := self._receding(solution):
                 return _with(solution, "unbounded", f"the objective improves without end; {fault}")
-            if fault := self._resonance(solution):
+            if fault := self._resonance(solution) or passed_pole(self.model, solution):
                 return _with(solution, "inaccurate", fault)
             solution = self._off_kinks(solution)
             if fault := overruled(self.model, solution._trajectory):
@@ -107,6 +108,11 @@ class Review:
 
     def _is_over(self, solution: Solution) -> bool:
         return self.attempts.run.is_over(solution.status)
+
+    def _has_run_off(self, solution: Solution) -> bool:
+        first = next((line.objective for line in self.attempts.run.log), 0.0)
+        is_far = not abs(solution.objective) <= 1e3 * abs(first)
+        return is_far and stalls.is_unbounded(self._probe(solution))
 
     def _probe(self, solution: Solution) -> Probe:
         return Probe(self.model, solution._trajectory)

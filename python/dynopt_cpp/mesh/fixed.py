@@ -211,7 +211,9 @@ class FixedMesh:
                 "sign": model.sign,
                 "unknowns": len(x),
             },
-            _trajectory=program.decode(unwrapped(program, natural) if status == "optimal" else natural),
+            _trajectory=program.decode(
+                unwrapped(program, natural) if status == "optimal" else natural
+            ),
             _model=model,
         )
 

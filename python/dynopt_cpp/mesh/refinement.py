@@ -226,7 +226,7 @@ class Refinement:
             reading = trial.survey().read(self.affine, self.low)
             if trial.plan.has_strayed(reading.plan, mesh, rough):
                 self.readings += 1
-                return self._on_arcs(trial, reading, verdict.errors)
+                return self._on_arcs(trial, reading, trial.state_errors)
         return None
 
     def _rescued(self, mesh: Floats, coarser: Trial) -> Trial:

@@ -143,8 +143,10 @@ def _rolled_out(guess: Guess, values: Floats, constants: Floats, times: Floats) 
             return None
     rolled = np.hstack(parts)
     rolled[len(model.states) :, 0] = rolled[len(model.states) :, 1]
-    early = np.abs(rolled[:, : len(_SHARES) // 4]).max(axis=1)
-    return None if (np.abs(rolled[:, -1]) > _BLOW_UP * early)[early > 0].any() else rolled
+    early, last = np.abs(rolled[:, : len(_SHARES) // 4]).max(axis=1), np.abs(rolled[:, -1])
+    # What lies dormant and then ignites levels off, and what is unstable does not.
+    blows_up = (early > 0) & (last > _BLOW_UP * early) & (last > 2 * np.abs(rolled[:, -2]))
+    return None if blows_up.any() else rolled
 
 
 def _within_limits(
