@@ -232,7 +232,7 @@ bool DualActiveSet::find_candidates(Index most) {
     const double above = present - constraints_.upper[i], below = constraints_.lower[i] - present;
     const double excess = std::max(above, below), distance = excess / watch.norm;
     watch.safe_until = travelled_ - distance;
-    if (!(excess > 0) || watch.implied_at == iterations_) continue;
+    if (!(excess > 0) || watch.implied_at[above > below] == iterations_) continue;
     double tolerance = kFeasibility * (i < size_ ? std::abs(present) : watch.norm * length);
     if (excess <= tolerance && i >= size_) {
       tolerance = kFeasibility * absolute_dot(constraints_.rows[i - size_], x_.data(), size_);
@@ -307,7 +307,7 @@ bool DualActiveSet::add(Side side, double* remainder) {
     const Index leaving = first_to_leave(step);
     if (!independent && side.multiplier == 0 &&
         is_implied(side, leaving < 0 ? kContradiction : kFeasibility)) {
-      watches_[side.index].implied_at = iterations_;
+      watches_[side.index].implied_at[side.sign > 0] = iterations_;
       return true;
     }
     if (!independent && leaving < 0) return false;

@@ -57,8 +57,8 @@ class DualActiveSet {
   /// What lets the scan pass over a constraint.
   struct Watch {
     double norm = 1;
-    double safe_until = -1;  // the distance that x must have travelled to violate it
-    int implied_at = -1;     // the iteration whose active constraints imply it
+    double safe_until = -1;        // the distance that x must have travelled to violate it
+    int implied_at[2] = {-1, -1};  // the iteration whose active set implies its lower, upper side
     bool active = false;
   };
 
