@@ -152,7 +152,7 @@ def test_a_free_final_time_passes_break_points(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("guess", [0.5, 3.0])
+@pytest.mark.parametrize("guess", [0.2, 0.5, 1.5, 3.0, 8.0])
 def test_an_optimum_on_a_break_point(method, guess):
     p, _, u = integrator(dy.Free(guess), 0.0, final=2.0)
     p.minimize(dy.integral(u**2 + dy.where(p.t < 1, 1.0, 10.0)))  # a penalty for being late
@@ -174,7 +174,7 @@ def test_a_switching_time_that_is_a_parameter(method):
 @pytest.mark.parametrize("grid", [None, 4])
 def test_ramps_follow_a_moving_mesh(grid):
     p, x, u = integrator(dy.Free(3.0), 0.0, final=2.0, profile=dy.PiecewiseLinear(grid))
-    p.minimize(p.tf + dy.integral(dy.where(p.t < 0.9, 1.0, 2.0) * u**2 + x**2))
+    p.minimize(p.tf + dy.integral(dy.where(p.t < 0.9, 1.0, 1.2) * u**2 + x**2))
     sol = p.solve(dy.Collocation(elements=8))
     assert sol.success and sol.verify().ok
     assert np.abs(sol.mesh - 0.9).min() < 1e-9

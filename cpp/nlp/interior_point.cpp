@@ -279,7 +279,8 @@ bool InteriorPoint::probe(const Errors& errors) {
   const double ratio = std::clamp(reached / bounds / errors.mean_complementarity, 0.0, 1.0);
   // The linear model promises too much far from feasibility, and where the problem is not convex.
   const bool convex = newton_.shift() == 0;
-  const double far = std::max(0.01 * errors.primal, convex ? 0 : 0.1 * errors.dual);
+  const double missed = errors.primal * std::min(0.01, 100 * errors.primal);
+  const double far = std::max(missed, convex ? 0 : 0.1 * errors.dual);
   const double least = std::clamp(far, convex ? 0 : 0.2 * run_.mu, run_.mu);
   set_barrier(std::max(ratio * ratio * ratio * errors.mean_complementarity, least));
   const double trust = convex ? primal * dual : 0;

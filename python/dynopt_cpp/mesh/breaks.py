@@ -38,6 +38,7 @@ _MISPLACED = 1e-7  # of a stage
 _APART = 1e-9  # of a stage: a break point nearer to a pinned one has met it
 _STEP = 1e-6
 _NUDGE = 1e-3
+_LOOKS_AHEAD = 10.0, 11.0  # in lengths of the last stage
 
 
 @dataclass(frozen=True)
@@ -134,7 +135,8 @@ def _on_layout(
     kept = np.union1d(horizon.pinned, horizon.regime.edges if horizon.regime else [])
     drift = _drift(model, np.concatenate([parameters, horizon.constants]), kept)
     mesh = positions if drift is None else with_points(positions, drift.positions, kept, 0.1)
-    moving = replace(fixed, horizon=replace(horizon, drift=drift))
+    latest = _latest(model, parameters, horizon.constants)
+    moving = replace(fixed, horizon=replace(horizon, drift=drift, latest=latest))
     lower, upper = Motion(moving.horizon, mesh_at(mesh)).parameter_range()
     # Across a break point that is not on the mesh a solver may never converge, so look early.
     for iterations in (_LAYOUT_ITERATIONS, None):
@@ -152,6 +154,21 @@ def _on_layout(
         if placed.solution.success:
             break
     return placed, None
+
+
+def _latest(model: Model, parameters: Floats, constants: Floats) -> float:
+    """How far a free final time may go in one solve towards a break point that lies beyond it."""
+    is_end, last = model.parameters.nodes == model.phases[-1].end, len(model.phases) - 1
+    if not is_end.any():
+        return np.inf
+    start, end = model.boundaries(parameters)[-2:]
+    near, far = (
+        _break_times(model, last, np.append(np.where(is_end, later, parameters), constants))[0]
+        for later in end + (end - start) * np.array(_LOOKS_AHEAD)
+    )
+    steady = near[(near > end) & (distances(near, far) < _MISPLACED * (end - start))]
+    moving = np.count_nonzero(timing_entries(model) < len(parameters))
+    return float(end + SQUEEZE / max(moving, 1) * (steady[0] - end)) if len(steady) else np.inf
 
 
 def drifting(horizon: Horizon, parameters: Floats) -> Horizon:

@@ -167,7 +167,7 @@ class Collocated:
             hold_bounds(layout, self.horizon.regime, self.lower, self.upper)
         backward, forward = layout.motion.room
         self.lower[layout.junctions], self.upper[layout.junctions] = -backward, forward
-        if self.horizon.drift is not None:
+        if self.horizon.drift is not None or self.horizon.latest < np.inf:
             places = layout.border[: len(model.parameters)]
             lower, upper = layout.motion.parameter_range()
             self.lower[places] = np.maximum(self.lower[places], lower)

@@ -107,6 +107,7 @@ class Horizon:
     pinned: Floats = field(default_factory=lambda: np.zeros(0))
     regime: Regime | None = None
     drift: Drift | None = None
+    latest: float = np.inf  # for a free final time, which must not take in a new break point
 
     @staticmethod
     def of(model: Model, constants: Floats) -> "Horizon":
@@ -190,6 +191,7 @@ class Horizon:
         parts = [fingerprint(self.regime), fingerprint(self.drift)]
         if any(parts):
             parts.append(self.pinned.tobytes())
+        parts.append(self.latest.hex().encode())
         if len(self.constants):
             times = [self.nominal(self.model.points.where, "dy.at"), *self.grids().values()]
             parts.append(np.concatenate(times).tobytes())

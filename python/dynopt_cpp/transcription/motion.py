@@ -52,6 +52,7 @@ class Motion:
         model, drift = self.horizon.model, self.horizon.drift
         count = len(model.parameters)
         lower, upper = np.full(count, -np.inf), np.full(count, np.inf)
+        upper[model.parameters.nodes == model.phases[-1].end] = self.horizon.latest
         if drift is None:
             return lower, upper
         gaps, phase = np.diff(self._anchors), self._anchors[:-1].astype(int)
@@ -64,7 +65,8 @@ class Motion:
             rates = rates / np.maximum(lengths[np.diff(slopes) != 0], 1e-300)
             allowed = SQUEEZE / len(free)
             lower[entry] = drift.fixed[entry] - allowed / rates.max(initial=1e-300)
-            upper[entry] = drift.fixed[entry] + allowed / (-rates).max(initial=1e-300)
+            rise = allowed / (-rates).max(initial=1e-300)
+            upper[entry] = min(upper[entry], drift.fixed[entry] + rise)
         return lower, upper
 
     def _junction_weights(self, ends: Floats) -> Floats:
