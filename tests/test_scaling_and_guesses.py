@@ -142,3 +142,14 @@ def test_a_state_that_lies_dormant_is_not_taken_for_unstable(method):
     p.maximize(dy.final(product))
     exact = quad(lambda t: np.exp(-80 * np.exp(-8 * t)), 0, 1)[0]
     assert p.solve(method).objective == pytest.approx(exact, rel=1e-4)
+
+
+@pytest.mark.parametrize("guess", [0.1, 1.0, 3.0, 50.0, 1e4])
+@pytest.mark.parametrize("price", [0.1, 1.0, 20.0])
+def test_a_free_horizon_does_not_collapse(guess, price):
+    p = dy.Problem(dy.Free(guess))
+    x, u = p.state("x", initial=0, final=2), p.control("u")
+    p.equation(dy.der(x) == u)
+    p.minimize(dy.integral(price + u**2))
+    sol = p.solve(dy.Collocation(60))
+    assert (sol.tf, sol.objective) == pytest.approx((2 / price**0.5, 4 * price**0.5), rel=1e-6)

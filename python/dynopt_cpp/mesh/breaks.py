@@ -167,7 +167,7 @@ def _latest(model: Model, parameters: Floats, constants: Floats) -> float:
         for later in end + (end - start) * np.array(_LOOKS_AHEAD)
     )
     steady = near[(near > end) & (distances(near, far) < _MISPLACED * (end - start))]
-    moving = np.count_nonzero(timing_entries(model) < len(parameters))
+    moving = int(np.count_nonzero(timing_entries(model) < len(parameters)))
     return float(end + SQUEEZE / max(moving, 1) * (steady[0] - end)) if len(steady) else np.inf
 
 

@@ -30,6 +30,7 @@ _SMALL = 20_000  # unknowns
 _RESCALINGS = 6
 _GROWTH = 1e3  # of a scaled variable, past which the scaling is made anew
 _FEW_POINTS = 8  # fewer cannot follow a simulation, which then misleads
+_SHORTEST = 0.03, 1e-3, 0.0  # shares of the guessed horizon
 _FINE = 480  # elements
 _LARGE = 5000  # elements
 _COARSENING = 8
@@ -143,19 +144,11 @@ class FixedMesh:
                 rows *= scaled.objective / scaled.rows
                 start = start._replace(multipliers=rows)
         unit = program.model.sign / scaled.objective
-        if scaled.finite:
-            limits = self.run.limits(
-                unit, lambda x: self._solution(program, scaled, "interrupted", x)
-            )
-            outcome = self.solver._minimize(program.nlp, start, limits)
-        else:
-            outcome = Outcome(
-                "evaluation_error", scaled.x, 0 * scaled.rows, 0 * scaled.offsets, 0, []
-            )
-        self.run.add(outcome, unit)
+        outcome = self._minimize(program, scaled, start, unit, isinstance(origin, Solution))
         if outcome.status == "outgrown":
             # The verdict stands only if every new scaling is outgrown too.
-            falling = outcome.log[-1].objective < outcome.log[0].objective
+            first = min(outcome.log[0].objective, self.run.log[0].objective / unit)
+            falling = outcome.log[-1].objective < first
             return self._solution(
                 program, scaled, "unbounded" if falling else "stalled", outcome.x
             ), False
@@ -166,6 +159,36 @@ class FixedMesh:
         return solution, not solution.success or was_fair(
             program, scaled, outcome.x, solution._trajectory
         )
+
+    def _minimize(
+        self, program: Collocated, scaled: Scaled, start: Start, unit: float, warm: bool
+    ) -> Outcome:
+        """Run the solver. From a guess, a free horizon may shrink only so far, unless it must.
+
+        A horizon of no length has no cost and no dynamics, and draws a solver that is infeasible.
+        """
+        if not scaled.finite:
+            return Outcome("evaluation_error", scaled.x, 0 * scaled.rows, 0 * scaled.offsets, 0, [])
+        nlp, end = program.nlp, None if warm else program.final_time
+        stated = nlp.lower if end is not None else np.zeros(0)
+        for share in _SHORTEST:
+            is_held = end is not None and share * start.x[end] > stated[end]
+            if end is not None:
+                lower = stated.copy()
+                lower[end] = share * start.x[end] if is_held else stated[end]
+                nlp.lower = lower
+            limits = self.run.limits(
+                unit, lambda x: self._solution(program, scaled, "interrupted", x)
+            )
+            outcome = self.solver._minimize(nlp, start, limits)
+            self.run.add(outcome, unit)
+            if (
+                not is_held
+                or outcome.x[end] > 1.01 * lower[end]
+                or self.run.is_over(outcome.status)
+            ):
+                break
+        return outcome
 
     def _start(self, program: Collocated, origin: Solution | Guess | None) -> tuple[Guess, Scaled]:
         """The first guess at which the program is finite, and the scaling there."""

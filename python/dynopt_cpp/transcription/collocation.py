@@ -142,6 +142,12 @@ class Collocated:
         nlp.row_lower, nlp.row_upper = row_lower, row_upper  # zeros and infinities
         return nlp
 
+    @property
+    def final_time(self) -> int | None:
+        """The place of a free final time among the unknowns."""
+        parameters, end = self.model.parameters.nodes.tolist(), self.model.phases[-1].end
+        return int(self.layout.border[parameters.index(end)]) if end in parameters else None
+
     def set_constants(self, constants: Floats) -> None:
         """Give the constants their values, and find the unknowns' bounds in natural units."""
         model, layout, columns = self.model, self.layout, self.element.columns
