@@ -201,3 +201,17 @@ def test_a_steering_angle_stays_continuous_through_half_a_turn(unit):
     sol = raised(angle)
     assert sol.objective == pytest.approx(raised(vector).objective, rel=1e-6)
     assert np.abs(np.diff(unit * sol["phi"])).max() < 0.5
+
+
+@pytest.mark.parametrize(("rate", "tf"), [(3, 5), (20, 1), (20, 5)])
+@pytest.mark.parametrize(("start", "guess"), [(1, None), (0, None), (1, 1e9)])
+def test_errors_are_not_measured_against_a_wild_start(rate, tf, start, guess):
+    """Left alone, this plant grows 1e6-fold or more; under control it never exceeds its start."""
+    p = dy.Problem(tf)
+    x, u = p.state("x", initial=start, guess=guess), p.control("u", guess=guess)
+    offset = x + 1 - start
+    p.equation(dy.der(x) == rate * offset + u)
+    p.minimize(dy.integral(offset**2 + u**2))
+    root = np.hypot(rate, 1)
+    riccati = 1 / (root / np.tanh(root * tf) - rate)
+    assert p.solve().objective == pytest.approx(riccati, rel=1e-6)

@@ -5,7 +5,7 @@ import numpy as np
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.model.statement import Model
 from dynopt_cpp.results.trajectory import Trajectory
-from dynopt_cpp.transcription.scaling import is_free_time, stands_out, usual_sizes
+from dynopt_cpp.transcription.scaling import is_free_time, solved_sizes, usual_sizes
 
 NUDGE = 3e-3  # an objective is no smaller than its response to this relative change of the curves
 _BRIEF = 1e-3  # of the horizon
@@ -16,10 +16,9 @@ def curve_sizes(model: Model, trajectory: Trajectory) -> Floats:
 
     A free time gets none, since the clock may start anywhere.
     """
-    typical = usual_sizes(model)
     parameters = trajectory.fixed[: len(model.parameters)]
     actual = np.append(np.abs(trajectory.curves.values).max(axis=(1, 2)), np.abs(parameters))
-    sizes = np.where(stands_out(model, actual, typical), actual, typical)
+    sizes = solved_sizes(model, actual, usual_sizes(model))
     return np.where(is_free_time(model), 0.0, sizes)
 
 

@@ -9,7 +9,7 @@ from dynopt_cpp.arrays import Floats
 from dynopt_cpp.results.trajectory import Trajectory
 from dynopt_cpp.transcription.collocation import Collocated
 from dynopt_cpp.transcription.guess import Guess, is_input, joined
-from dynopt_cpp.transcription.scaling import is_free_time, stands_out
+from dynopt_cpp.transcription.scaling import is_free_time, solved_sizes
 
 _PUSH = 1e-2  # how far inside its bounds a cold start lies, in units of a variable's size
 _CONTROL_PUSH = 5e-2  # a control that starts near a bound tends to a local optimum on it
@@ -89,11 +89,9 @@ def was_fair(program: Collocated, scaled: Scaled, x: Floats, found: Trajectory) 
     peaks = np.abs(found.curves.values).max(axis=(1, 2))
     actual = np.concatenate([peaks, np.abs(found.fixed[: len(model.parameters)])])
     actual[is_free_time(model)] = found.boundaries[-1] - found.boundaries[0]
-    ratio = actual / scaled.sizes
-    if (far := (ratio < 1e-4) | (ratio > 1e3)).any():
-        far &= np.isnan(joined(model, "scale"))
-        if (far & ((ratio > 1) | stands_out(model, actual, scaled.sizes))).any():
-            return False
+    ratio = solved_sizes(model, actual, scaled.sizes) / scaled.sizes
+    if (((ratio < 1e-4) | (ratio > 1e3)) & np.isnan(joined(model, "scale"))).any():
+        return False
     if model.objective is None:
         return True
     objective, slope, curvature, _, _ = program.nlp.sizes(x)

@@ -20,6 +20,7 @@ _ROUNDS = 8
 _LOOSE = 1e2  # bounds this much wider than the size found otherwise say nothing about it
 _FAR = 10.0
 _BLOW_UP = 1e9
+_INFLATED = 1e3
 
 
 def guessed_sizes(guess: Guess, constants: Floats) -> tuple[Guess, Floats]:
@@ -67,16 +68,32 @@ def is_free_time(model: Model) -> Bools:
     )
 
 
-def stands_out(model: Model, found: Floats, expected: Floats) -> Bools:
-    """Whether solved sizes are more than the zeros that a tolerance relative to `expected` leaves."""
+def solved_sizes(model: Model, found: Floats, expected: Floats) -> Floats:
+    """The sizes `found` in a solution; for the zeros that a tolerance leaves, about those `expected`."""
+    share = np.where(is_input(model), 1e-5, NOISE)
+    stands_out = found > share * expected
+    if stands_out.all():
+        return found
+    # An unstable plant's simulation, or a wild guess, would make all of a solution pass for zeros.
+    unsimulated, bounds, ends = model.keep("modest sizes", lambda: _modest_sizes(model))
+    expected = np.where(expected > _INFLATED * unsimulated, unsimulated, expected)
+    at_an_end = found >= ends / 2
+    if (inflation := (expected[at_an_end] / found[at_an_end]).max(initial=1.0)) > _INFLATED:
+        expected = expected / inflation
+    return np.where(at_an_end | (found >= bounds / 2) | (found > share * expected), found, expected)
 
-    def thresholds() -> tuple[Floats, Floats]:
-        bounds = np.abs([joined(model, "lower"), joined(model, "upper")])
-        nearest = np.where(bounds > 0, bounds, np.inf).min(axis=0)
-        return nearest / 2, np.where(is_input(model), 1e-5, NOISE)
 
-    near_a_bound, share = model.keep("thresholds", thresholds)
-    return (found >= near_a_bound) | (found > share * expected)
+def _modest_sizes(model: Model) -> tuple[Floats, Floats, Floats]:
+    """The sizes with no simulation; and each variable's least bound and end value but zero."""
+    constants = model.constants.guess
+    guess = replace(first_guess(model, constants), simulate=False)
+    stated = np.zeros((2, 2, len(guess.start)))
+    stated[0] = joined(model, "lower"), joined(model, "upper")
+    nodes = np.maximum([model.initial, model.final], 0)
+    ends = model.evaluate_fixed(nodes, guess.parameters, constants)
+    stated[1, :, : len(model.states)] = ends.reshape(2, -1)
+    least = np.where(np.abs(stated) > 0, np.abs(stated), np.inf).min(axis=1)
+    return guessed_sizes(guess, constants)[1], least[0], least[1]
 
 
 def _reach(model: Model) -> Floats:
@@ -98,8 +115,7 @@ def _earlier_sizes(guess: Guess, duration: float) -> Floats:
     earlier = np.abs(guess.source.curves.values).max(axis=(1, 2))
     for ours, theirs in guess.matches:
         sizes[ours] = earlier[theirs]
-    usual = usual_sizes(model)
-    sizes = np.where(stands_out(model, sizes, usual), sizes, usual)
+    sizes = solved_sizes(model, sizes, usual_sizes(model))
     return _with_bounds_and_stated(model, sizes, duration)
 
 
@@ -145,7 +161,8 @@ def _rolled_out(guess: Guess, values: Floats, constants: Floats, times: Floats) 
     rolled[len(model.states) :, 0] = rolled[len(model.states) :, 1]
     early, last = np.abs(rolled[:, : len(_SHARES) // 4]).max(axis=1), np.abs(rolled[:, -1])
     # What lies dormant and then ignites levels off, and what is unstable does not.
-    blows_up = (early > 0) & (last > _BLOW_UP * early) & (last > 2 * np.abs(rolled[:, -2]))
+    ignites = (rolled[:, 0] == 0) & (last < 2 * np.abs(rolled[:, -2]))
+    blows_up = (early > 0) & (last > _BLOW_UP * early) & ~ignites
     return None if blows_up.any() else rolled
 
 
