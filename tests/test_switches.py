@@ -178,3 +178,15 @@ def test_ramps_follow_a_moving_mesh(grid):
     sol = p.solve(dy.Collocation(elements=8))
     assert sol.success and sol.verify().ok
     assert np.abs(sol.mesh - 0.9).min() < 1e-9
+
+
+@pytest.mark.parametrize("tf", [2.1, 3.0, 10.0])
+def test_least_fuel_burns_coasts_and_burns(tf):
+    """The bound on `abs(u)` is a second control, which shares its limits with the first."""
+    p, _, u = double_integrator(tf, (0, 0), (1, 0), limit=1)
+    p.minimize(dy.integral(abs(u)))
+    sol = p.solve()
+    burn = (tf - np.sqrt(tf**2 - 4)) / 2
+    assert sol.objective == pytest.approx(2 * burn, rel=1e-8)
+    assert_switches(sol, u, [burn, tf - burn])
+    assert len(sol.mesh) < 60

@@ -15,7 +15,7 @@ _HIGHEST_ORDER = 2  # of a state limit; beyond it an optimum touches the limit a
 _MOST_CONTROLS = 50  # that are examined; more are left to refinement alone
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Affine:
     """A control, by its index, and the limits that determine it while they are active.
 

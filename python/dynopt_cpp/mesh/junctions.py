@@ -211,29 +211,39 @@ class Survey:
         """The arcs. If `exact`, their junctions are on mesh points already."""
         starts = np.full(self.levels.shape, np.nan)
         unclear = np.zeros(len(self.times) - 1, bool)
-        found: list[Arcs] = []
-        for affine in controls:
-            runs = self._runs(affine, exact)
+        taken = np.zeros(self.room.shape[:2], bool)  # a limit determines one control at most
+        drafts: dict[Affine, tuple[Ints, Floats]] = {}
+        for affine in sorted(controls, key=lambda affine: len(affine.direct)):
+            runs = self._runs(affine, exact, taken)
             if exact:
                 cuts = self.positions[[first for _, first, _ in runs[1:]]]
             else:
                 runs = _without_passages(runs, affine, unclear)
-                cuts = np.array(
-                    [
-                        self._junction(affine, *pair, starts[affine.control])
-                        for pair in pairwise(runs)
-                    ]
-                )
-            for other in found:
-                for cut in other.cuts.tolist():
-                    cuts[np.abs(cuts - cut) < _TOGETHER] = cut
-            limits = np.array([limit for limit, _, _ in runs])
-            limits, cuts = _in_order(limits, cuts, self.anchors[-1])
+                own = starts[affine.control]
+                cuts = np.array([self._junction(affine, *pair, own) for pair in pairwise(runs)])
+            for other, (_, theirs) in drafts.items():
+                self._align(cuts, theirs, not exact and np.isin(affine.direct, other.direct).any())
+            drafts[affine] = np.array([limit for limit, _, _ in runs]), cuts
+        found = []
+        for affine in controls:
+            limits, cuts = _in_order(*drafts[affine], self.anchors[-1])
             implied = self._implied(affine, limits, cuts)
             found.append(Arcs(affine, self.sizes[affine.control], limits, cuts, implied))
         return Reading(Plan(tuple(found), degree, continuous=degree > 0), unclear, starts)
 
-    def _runs(self, affine: Affine, exact: bool) -> list[_Run]:
+    def _align(self, cuts: Floats, others: Floats, coupled: bool) -> None:
+        """Make one of junctions that meet. Under a shared limit, those in one element do."""
+        count = np.arange(len(self.positions))
+        for k, cut in enumerate(others.tolist()):
+            cuts[np.abs(cuts - cut) < _TOGETHER] = cut
+            if coupled and len(cuts):
+                apart = np.abs(
+                    np.interp([cut], self.positions, count) - np.interp(cuts, self.positions, count)
+                )
+                if apart.min() < _PASSAGE:
+                    others[k] = cuts[apart.argmin()]
+
+    def _runs(self, affine: Affine, exact: bool, taken: Bools) -> list[_Run]:
         """The elements by the limit that they are on. A direct one counts before an indirect."""
         labels = np.full(len(self.times) - 1, SINGULAR)
         for limit in affine.indirect.tolist():
@@ -253,7 +263,9 @@ class Survey:
                 if exact or own[limit]
                 else self.room[limit].min(axis=1)
             )
-            labels[room <= (ON_LIMIT / 1000 if exact else _NEAR_LIMIT)] = limit
+            labels[(room <= (ON_LIMIT / 1000 if exact else _NEAR_LIMIT)) & ~taken[limit]] = limit
+        on = np.flatnonzero(labels != SINGULAR)
+        taken[labels[on], on] = True
         alone = (np.diff(labels, prepend=SINGULAR) != 0) & (np.diff(labels, append=SINGULAR) != 0)
         labels[alone & np.isin(labels, affine.indirect) & (not exact)] = SINGULAR  # it only touches
         firsts = np.flatnonzero(np.diff(labels, prepend=SINGULAR - 1)).tolist()
