@@ -153,3 +153,33 @@ def test_a_free_horizon_does_not_collapse(guess, price):
     p.minimize(dy.integral(price + u**2))
     sol = p.solve(dy.Collocation(60))
     assert (sol.tf, sol.objective) == pytest.approx((2 / price**0.5, 4 * price**0.5), rel=1e-6)
+
+
+@pytest.mark.parametrize("method", [None, MESH])
+@pytest.mark.parametrize("top", [1e6, 1e9, 1e15])
+def test_a_huge_bound_that_stands_for_none(method, top):
+    p = dy.Problem(1.0)
+    x, other = p.state("x", initial=0), p.state("other", initial=1)
+    u = p.control("u", bounds=(0, top))
+    p.equation([dy.der(x) == u, dy.der(other) == -other])
+    p.minimize(dy.integral((x - 1) ** 2 + u**2))
+    assert p.solve(method).objective == pytest.approx(np.tanh(1), rel=1e-6)
+
+
+@pytest.mark.parametrize("limit", [1e-6, 1e-9, 1e-12])
+@pytest.mark.parametrize("exactly", [False, True])
+def test_a_limit_on_a_trace_is_met_to_its_own_size(limit, exactly):
+    p = dy.Problem(dy.Free(1.0))
+    c, u = p.state("c", initial=1, bounds=(0, None)), p.control("u", bounds=(0, 1))
+    p.equation(dy.der(c) == -u * c)
+    p.subject_to(dy.final(c) == limit if exactly else dy.final(c) <= limit)
+    p.minimize(p.tf)
+    assert p.solve().tf == pytest.approx(-np.log(limit), rel=3e-6)
+
+
+def test_growth_over_thirteen_orders_is_not_unbounded():
+    p = dy.Problem(30.0)
+    x, u = p.state("x", initial=1e-6), p.control("u", bounds=(0, 2))
+    p.equation(dy.der(x) == (2 * u - u**2) * x)
+    p.maximize(dy.final(x))
+    assert p.solve().objective == pytest.approx(1e-6 * np.exp(30), rel=1e-6)

@@ -11,6 +11,7 @@ namespace {
 constexpr double kOpen = 1e19;         // a bound beyond this is none
 constexpr double kRelaxation = 1e-10;  // gives an interior to limits that the equalities just meet
 constexpr double kLargestDualScale = 1e4;
+constexpr double kHugeMultiplier = 1e7;
 
 double sum_of_magnitudes(std::span<const double> values) {
   return vectorized([&] {
@@ -180,6 +181,24 @@ void BarrierForm::update_lagrangian(Iterate& iterate, double weight) const {
   for (int i = variables; const int r : slack_rows) total[i++] = -iterate.y[r];
 }
 
+/// A state that spans many orders of magnitude has a costate that does too. Its stationarity only
+/// defines that costate, so rounding there says nothing about the optimum.
+void BarrierForm::forgive_rounding(const Iterate& iterate, Vector& forces) const {
+  const NlpStructure& s = nlp.structure;
+  Vector terms(variables);
+  for (std::size_t k = 0; k < iterate.jacobian.size(); ++k) {
+    terms[s.jacobian_columns[k]] += std::abs(iterate.jacobian[k] * iterate.y[s.jacobian_rows[k]]);
+  }
+  for (int i = 0; i < variables; ++i) {
+    const bool is_state = s.dependent[i] != 0 || s.variable_stage[i] == 0;
+    if (is_state && std::abs(forces[i]) <= 1e-14 * terms[i]) forces[i] = 0;
+  }
+  for (int i = variables; const int r : slack_rows) {
+    if (std::abs(forces[i]) <= 1e-14 * std::abs(iterate.y[r])) forces[i] = 0;
+    ++i;
+  }
+}
+
 Errors BarrierForm::errors(const Iterate& iterate, Vector& scratch) const {
   Errors found;
   scratch = iterate.lagrangian;
@@ -193,6 +212,7 @@ Errors BarrierForm::errors(const Iterate& iterate, Vector& scratch) const {
     total += product;
   }
   for (const int i : fixed) scratch[i] = 0;
+  if (largest_magnitude(iterate.y) > kHugeMultiplier) forgive_rounding(iterate, scratch);
   // Large multipliers leave large rounding errors (Waechter and Biegler, equation 5).
   const double mean =
       (sum_of_magnitudes(iterate.y) + sum_of_magnitudes(iterate.z)) / std::max(1, rows + bounds());
@@ -201,6 +221,23 @@ Errors BarrierForm::errors(const Iterate& iterate, Vector& scratch) const {
   found.least_complementarity = least;
   found.mean_complementarity = total / std::max(1, bounds());
   return found;
+}
+
+bool BarrierForm::tighten(Iterate& iterate, double allowed) {
+  const auto give = [&](int k) {
+    const int i = bound_index[k];
+    return i < variables ? 0 : (bound_sign[k] > 0 ? lower(i) : upper(i)) - bound_value[k];
+  };
+  double gain = 0;
+  for (int k = 0; k < bounds(); ++k) gain += iterate.z[k] * std::abs(give(k));
+  if (!(gain > allowed)) return false;
+  for (int k = 0; k < bounds(); ++k) {
+    if (iterate.z[k] * std::abs(give(k)) * bounds() < allowed) continue;
+    const double shift = give(k);
+    bound_value[k] += shift;
+    iterate.w[bound_index[k]] += shift;
+  }
+  return true;
 }
 
 void BarrierForm::take_dual_step(Iterate& iterate, const Direction& along, double step,

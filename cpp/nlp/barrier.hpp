@@ -68,6 +68,9 @@ class BarrierForm {
   bool differentiate(Iterate& iterate, double weight) const;
   void update_lagrangian(Iterate& iterate, double weight) const;
   [[nodiscard]] Errors errors(const Iterate& iterate, Vector& scratch) const;
+  /// If the rows' relaxed bounds gain the objective more than `allowed`, takes back the
+  /// relaxation where it does, and returns true. The iterate must then be evaluated again.
+  bool tighten(Iterate& iterate, double allowed);
   /// Keeps each z within a wide factor of its central value (Waechter and Biegler, equation 16).
   void take_dual_step(Iterate& iterate, const Direction& along, double step, double mu) const;
 
@@ -90,6 +93,9 @@ class BarrierForm {
   std::vector<int> bound_index;
   Vector bound_value;  // distance = sign (w[index] - value)
   std::vector<float> bound_sign, bound_damping;
+
+ private:
+  void forgive_rounding(const Iterate& iterate, Vector& forces) const;
 };
 
 double largest_magnitude(std::span<const double> values);

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <chrono>
 #include <cmath>
+#include <numeric>
+#include <utility>
 
 namespace dynopt {
 namespace {
@@ -14,6 +16,7 @@ constexpr double kLargestBarrier = 10;
 constexpr double kBoundPush = 1e-2;
 constexpr std::size_t kRememberedErrors = 4;
 constexpr int kShortStepsAllowed = 10;
+constexpr int kMostTightenings = 4;
 constexpr int kJam = 3;  // steps in a row that a bound cuts to less than half
 
 double now() {
@@ -30,6 +33,7 @@ InteriorPointResult InteriorPoint::minimize(std::span<const double> x,
                                             const InteriorPointOptions& options) {
   run_ = {};
   run_.options = &options;
+  run_.origin = x;
   run_.deadline = now() + options.seconds;
   run_.adaptive = !options.cautious;
   form_.refresh();
@@ -59,7 +63,7 @@ std::optional<Status> InteriorPoint::iterate() {
   const Errors errors = form_.errors(at_, trial_.w);
   const std::optional<Status> limit = record(errors);
   if (const std::optional<Status> status = verdict(errors)) {
-    if (*status != Status::kOptimal || limit || !leave_saddle())
+    if (*status != Status::kOptimal || limit || !(leave_saddle() || tighten()))
       return limit == Status::kInterrupted ? limit : status;
   } else if (limit) {
     return limit;
@@ -151,16 +155,33 @@ double InteriorPoint::final_barrier() const {
   return run_.options->tolerance * std::clamp(share, 1e-6, 0.1);
 }
 
+/// Under a huge multiplier, as of a limit on a trace, a residual within the tolerance still counts.
+double InteriorPoint::unearned_gain() const {
+  return std::abs(std::inner_product(at_.y.begin(), at_.y.end(), at_.residuals.begin(), 0.0));
+}
+
+double InteriorPoint::negligible_gain() const {
+  return 10 * run_.options->tolerance * std::max(1.0, std::abs(at_.objective));
+}
+
+/// Whether the point counts as optimal if rounding allows no better.
+bool InteriorPoint::is_acceptable(const Errors& errors) const {
+  return errors.overall(0) <= kAcceptable * run_.options->tolerance &&
+         unearned_gain() <= kAcceptable * negligible_gain();
+}
+
 std::optional<Status> InteriorPoint::verdict(const Errors& errors) {
   const double tolerance = run_.options->tolerance;
   const double error = errors.overall(0);
-  if (error <= tolerance && errors.mean_complementarity <= 3 * final_barrier())
+  if (error <= tolerance && errors.mean_complementarity <= 3 * final_barrier() &&
+      unearned_gain() <= negligible_gain())
     return Status::kOptimal;
   run_.nearly_converged = error <= kAcceptable * tolerance ? run_.nearly_converged + 1 : 0;
-  if (run_.nearly_converged > 12) return Status::kOptimal;
+  if (run_.nearly_converged > 12 && is_acceptable(errors)) return Status::kOptimal;
   const double size = largest_magnitude(std::span(at_.w).first(form_.variables));
   if (run_.result.iterations == 0) run_.first_size = std::max(1.0, size);
-  if (size > run_.options->growth * run_.first_size && run_.result.iterations >= 3)
+  if (size > run_.options->growth * run_.first_size &&
+      (run_.result.iterations >= 3 || size > kRunaway))
     return Status::kOutgrown;
   if (size > kRunaway || at_.objective < -kRunaway * kRunaway) {
     const bool falling = at_.objective < run_.result.log.front().objective;
@@ -207,6 +228,16 @@ bool InteriorPoint::leave_saddle() {
   if (restart(1e-3)) return true;
   std::swap(static_cast<Point&>(at_), trial_);
   return restart(1e-3);
+}
+
+/// An optimum must not owe its objective to the room that was added to the limits.
+bool InteriorPoint::tighten() {
+  if (run_.tightenings >= kMostTightenings || !form_.tighten(at_, negligible_gain())) return false;
+  ++run_.tightenings;
+  form_.evaluate(at_);
+  line_search_.clear();
+  run_.nearly_converged = 0;
+  return true;
 }
 
 bool InteriorPoint::take_step(const Errors& errors) {
@@ -335,7 +366,12 @@ void InteriorPoint::adapt_damping(double accepted_share) {
 
 std::optional<Status> InteriorPoint::restore(const Errors& errors) {
   const double acceptable = kAcceptable * run_.options->tolerance;
-  if (errors.overall(0) <= acceptable) return Status::kOptimal;
+  if (is_acceptable(errors)) return Status::kOptimal;
+  if (run_.tightenings > 0 && !run_.origin.empty()) {  // the tighter optimum is too far from here
+    std::ranges::copy(std::exchange(run_.origin, {}), at_.w.begin());
+    if (start_cold()) return std::nullopt;
+    return Status::kEvaluationError;
+  }
   if (++run_.result.restorations > 50 || errors.primal <= run_.options->tolerance)
     return Status::kStalled;
   run_.short_steps = 0;

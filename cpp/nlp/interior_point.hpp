@@ -72,6 +72,7 @@ class InteriorPoint {
   std::optional<Status> verdict(const Errors& errors);
   std::optional<Status> record(const Errors& errors);
   bool leave_saddle();
+  bool tighten();
   void choose_rule(const Errors& errors);
   void loosen_jam(const Errors& errors);
   void set_barrier(double mu);
@@ -83,6 +84,9 @@ class InteriorPoint {
   void adapt_damping(double accepted_share);
   std::optional<Status> restore(const Errors& errors);
   [[nodiscard]] double final_barrier() const;
+  [[nodiscard]] double unearned_gain() const;
+  [[nodiscard]] double negligible_gain() const;
+  [[nodiscard]] bool is_acceptable(const Errors& errors) const;
   void finish(Status status);
 
   BarrierForm form_;
@@ -97,12 +101,14 @@ class InteriorPoint {
   /// All that one run learns.
   struct Run {
     const InteriorPointOptions* options = nullptr;
+    std::span<const double> origin;  // until the run has gone back to it
     InteriorPointResult result;
     double deadline = 0;
     double mu = 0, damping = 0, first_size = 1, step = 0;
     bool adaptive = true, warm = false;
     std::vector<double> recent_errors;
     int nearly_converged = 0, short_steps = 0, blocked_steps = 0, saddles_left = 0;
+    int tightenings = 0;
     double best_violation = 1e300, best_objective = 1e300;
   } run_;
 };

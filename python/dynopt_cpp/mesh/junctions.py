@@ -222,7 +222,8 @@ class Survey:
                 own = starts[affine.control]
                 cuts = np.array([self._junction(affine, *pair, own) for pair in pairwise(runs)])
             for other, (_, theirs) in drafts.items():
-                self._align(cuts, theirs, not exact and np.isin(affine.direct, other.direct).any())
+                shared = bool(np.isin(affine.direct, other.direct).any())
+                self._align(cuts, theirs, shared and not exact)
             drafts[affine] = np.array([limit for limit, _, _ in runs]), cuts
         found = []
         for affine in controls:

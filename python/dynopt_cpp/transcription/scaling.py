@@ -21,6 +21,7 @@ _LOOSE = 1e2  # bounds this much wider than the size found otherwise say nothing
 _FAR = 10.0
 _BLOW_UP = 1e9
 _INFLATED = 1e3
+_NEVER_NOISE = 1e-5  # in any units; a zero above it shows as one after another solve
 
 
 def guessed_sizes(guess: Guess, constants: Floats) -> tuple[Guess, Floats]:
@@ -70,17 +71,20 @@ def is_free_time(model: Model) -> Bools:
 
 def solved_sizes(model: Model, found: Floats, expected: Floats) -> Floats:
     """The sizes `found` in a solution; for the zeros that a tolerance leaves, about those `expected`."""
-    share = np.where(is_input(model), 1e-5, NOISE)
-    stands_out = found > share * expected
-    if stands_out.all():
+
+    def stands_out(expected: Floats) -> Bools:
+        return found > np.minimum(np.where(is_input(model), 1e-5, NOISE) * expected, _NEVER_NOISE)
+
+    if stands_out(expected).all():
         return found
     # An unstable plant's simulation, or a wild guess, would make all of a solution pass for zeros.
     unsimulated, bounds, ends = model.keep("modest sizes", lambda: _modest_sizes(model))
-    expected = np.where(expected > _INFLATED * unsimulated, unsimulated, expected)
     at_an_end = found >= ends / 2
-    if (inflation := (expected[at_an_end] / found[at_an_end]).max(initial=1.0)) > _INFLATED:
-        expected = expected / inflation
-    return np.where(at_an_end | (found >= bounds / 2) | (found > share * expected), found, expected)
+    inflation = (expected[at_an_end] / found[at_an_end]).max(initial=1.0)
+    modest = np.minimum(
+        expected / inflation if inflation > _INFLATED else expected, _INFLATED * unsimulated
+    )
+    return np.where(at_an_end | (found >= bounds / 2) | stands_out(modest), found, modest)
 
 
 def _modest_sizes(model: Model) -> tuple[Floats, Floats, Floats]:
