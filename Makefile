@@ -44,7 +44,7 @@ tidy: $(VENV)/linters
 
 sanitize: $(VENV)/tools
 	$(BIN)/cmake -S . -B build/sanitize -G Ninja -DPython_EXECUTABLE=$(BIN)/python \
-	  -DCMAKE_BUILD_TYPE=Debug -DCMAKE_CXX_FLAGS_DEBUG="-O1 -g1" \
+	  -DCMAKE_BUILD_TYPE=Debug -DCMAKE_CXX_FLAGS_DEBUG="-O0 -g1" \
 	  -DDYNOPT_PYTHON=OFF -DDYNOPT_TESTS=ON -DDYNOPT_SANITIZE=ON
 	$(BIN)/cmake --build build/sanitize --parallel $(JOBS)
 	build/sanitize/dynopt_tests
