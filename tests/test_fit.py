@@ -7,6 +7,7 @@ import pytest
 from dynopt_cpp.examples import bock, kinetics_fit
 from numpy.testing import assert_allclose
 from pytest import approx
+from scipy.integrate import quad
 from scipy.optimize import least_squares
 from scipy.stats import t as student
 
@@ -371,3 +372,28 @@ def test_a_control_with_a_grid_is_estimated():
     fit = dy.fit(p, {"t": T, "x": [1, 2, 1.5, 1]}, sigma=0.01)
     assert_allclose(fit.solutions[0](u, [0.5, 1.5]), [2, -1], atol=1e-7)
     assert fit.degrees_of_freedom == 2
+
+
+@pytest.mark.parametrize("guess", [(1e3, 8e4), (1e7, 3e4), (1e12, 8e4), (1e12, 3e4)])
+def test_arrhenius_parameters_from_a_guess_at_which_the_model_is_flat(guess):
+    """At these guesses nothing reacts, or all of it does before the first sample."""
+
+    def rate(t, factor, energy):
+        return factor * np.exp(-energy / (8.314 * (320 + 6 * t)))
+
+    t = np.linspace(0.5, 10, 20)
+    left = np.exp([-quad(rate, 0, end, (2e8, 6e4))[0] for end in t])
+    p = dy.Problem(10.0)
+    unknowns = [p.parameter(n, guess=g, bounds=(0, None)) for n, g in zip("AE", guess, strict=True)]
+    x = p.state("x", initial=1.0)
+    p.equation(dy.der(x) == -rate(p.t, *unknowns) * x)
+    found = dy.fit(p, {"t": t, "x": left}).parameters
+    assert (found["A"], found["E"]) == pytest.approx((2e8, 6e4), rel=1e-3)
+
+
+def test_an_unknown_argument_is_refused():
+    p = dy.Problem(1.0)
+    x = p.state("x", initial=1.0)
+    p.equation(dy.der(x) == -p.parameter("k") * x)
+    with pytest.raises(TypeError, match="tolerance"):
+        dy.fit(p, {"t": [0.5, 1], "x": [0.6, 0.4]}, tolerance=1e-6)

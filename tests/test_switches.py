@@ -190,3 +190,13 @@ def test_least_fuel_burns_coasts_and_burns(tf):
     assert sol.objective == pytest.approx(2 * burn, rel=1e-8)
     assert_switches(sol, u, [burn, tf - burn])
     assert len(sol.mesh) < 60
+
+
+@pytest.mark.parametrize("tf", [1.0, 20.0])
+def test_a_state_that_comes_to_rest_on_the_kink_of_its_cost(tf):
+    p, x, u = integrator(tf, 0.37, limit=1)
+    p.minimize(dy.integral(abs(x)))
+    sol = p.solve()
+    assert sol.objective == pytest.approx(0.37**2 / 2, rel=1e-6)
+    assert_switches(sol, u, [0.37], 1e-4)
+    assert len(sol.mesh) < 200

@@ -1,16 +1,14 @@
 """The `Problem`: what the user states, and the calls that solve and simulate it."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from dynopt_cpp.errors import ConvergenceWarning
 from dynopt_cpp.model.builder import ProblemBuilder
 from dynopt_cpp.model.freeze import freeze
 from dynopt_cpp.model.statement import Model
 from dynopt_cpp.results.solution import Solution
 from dynopt_cpp.run import Progress, Run
-from dynopt_cpp.solving import solve
+from dynopt_cpp.solving import solve, warned
 
 
 class Problem(ProblemBuilder):
@@ -54,14 +52,8 @@ class Problem(ProblemBuilder):
         after each iteration, and stops the solve by returning true. A solve that fails returns its
         best point, with `success` false, and issues a `ConvergenceWarning`.
         """
-        run = Run(tol, max_iter, time_limit, verbose, callback)
-        with run.bar:
-            solution = solve(self._model, method, solver, run, guess, constants)
-        if not solution.success:
-            warnings.warn(
-                f"{solution.status}: {solution.message}", ConvergenceWarning, stacklevel=2
-            )
-        return solution
+        limits = Run(tol, max_iter, time_limit, verbose, callback)
+        return warned(solve(self._model, method, solver, limits, guess, constants))
 
     def simulate(
         self,

@@ -1,5 +1,6 @@
 """`Problem.solve`: checks the model, pairs a method with a solver, runs them, and reports."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,7 +15,7 @@ from dynopt_cpp.diagnosis.domains import faulty_guess
 from dynopt_cpp.diagnosis.probing import Guessed
 from dynopt_cpp.diagnosis.review import Review
 from dynopt_cpp.diagnosis.screening import conflict, screened_index
-from dynopt_cpp.errors import ModelError
+from dynopt_cpp.errors import ConvergenceWarning, ModelError
 from dynopt_cpp.mesh.collocate import collocate
 from dynopt_cpp.mesh.fixed import MESSAGES
 from dynopt_cpp.methods import Collocation, Shooting
@@ -38,6 +39,25 @@ def solve(
     constants: Mapping[Any, Any] | None,
 ) -> Solution:
     """Solve a model. A failure is returned, not raised or warned of."""
+    with run.bar:
+        return _solve(model, method, solver, run, guess, constants)
+
+
+def warned(solution: Solution) -> Solution:
+    """The solution, after a warning at the user's call if it is a failure."""
+    if not solution.success:
+        warnings.warn(f"{solution.status}: {solution.message}", ConvergenceWarning, stacklevel=3)
+    return solution
+
+
+def _solve(
+    model: Model,
+    method: Any,
+    solver: Any,
+    run: Run,
+    guess: Any,
+    constants: Mapping[Any, Any] | None,
+) -> Solution:
     method = Collocation() if method is None else method
     _check_arguments(method, solver, guess)
     values = model.constant_values(constants)

@@ -25,6 +25,7 @@ from dynopt_cpp.problem import Problem
 from dynopt_cpp.results.evaluation import evaluate
 from dynopt_cpp.results.plots import sample_times
 from dynopt_cpp.results.solution import Solution
+from dynopt_cpp.solving import warned
 
 MAX_SAMPLES = 10_000_000
 
@@ -81,7 +82,7 @@ def fit(
             "fit the means of neighbouring samples"
         )
     joint = Joint(p, scope, runs)
-    return _assess(joint, joint.solve(solve_arguments), has_sigma=sigma is not None)
+    return _assess(joint, warned(joint.solve(**solve_arguments)), has_sigma=sigma is not None)
 
 
 def _experiments(data: Any) -> list[Experiment]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from dynopt_cpp.estimation.misfit import Misfit
 from dynopt_cpp.estimation.replica import Replica, Run
+from dynopt_cpp.estimation.search import misses_the_data, scanned_start
 from dynopt_cpp.model.freeze import rewrite
 from dynopt_cpp.model.ops import Op, Tape
 from dynopt_cpp.model.record import Record
@@ -20,6 +21,10 @@ from dynopt_cpp.results.evaluation import evaluate
 from dynopt_cpp.results.piecewise import Piecewise
 from dynopt_cpp.results.solution import Solution
 from dynopt_cpp.results.trajectory import Trajectory
+from dynopt_cpp.run import Run as Call
+from dynopt_cpp.solving import solve
+
+_LIMITS = {"tol", "max_iter", "time_limit", "verbose", "callback"}
 
 
 def private_scope(scope: Scope) -> Scope:
@@ -45,10 +50,27 @@ class Joint:
         self.problem._record, self.problem._frozen = record, None
         self.constrained = self.problem._model
 
-    def solve(self, arguments: dict[str, Any]) -> Solution:
-        """Minimize the sum of squares, and again while its short form misses part of the solution."""
+    def solve(
+        self, method: Any = None, solver: Any = None, guess: Any = None, **limits: Any
+    ) -> Solution:
+        """Minimize the sum of squares; if that goes badly, from a scanned start too."""
+        if unknown := limits.keys() - _LIMITS:
+            raise TypeError(f"dy.fit has no argument {min(unknown)!r}")
+        run, model = Call(**limits), self.constrained
+        solved = self._minimized(method, solver, run, self._guess_from(guess))
+        if run.is_over(solved.status) or (
+            solved.success and not misses_the_data(model, self.replicas, solved._trajectory)
+        ):
+            return solved
+        if (start := scanned_start(model, self.replicas)) is None:
+            return solved
+        other = self._minimized(method, solver, run, start)
+        is_better = not solved.success or other.objective < 0.999 * solved.objective
+        return other if (other.success and is_better) or other.status == "interrupted" else solved
+
+    def _minimized(self, method: Any, solver: Any, run: Call, guess: Any) -> Solution:
+        """Solve, and again while the short form of the sum misses part of the solution."""
         record = self.problem._record
-        arguments = arguments | {"guess": self._guess_from(arguments.get("guess"))}
         while True:
             squares = [
                 _sum_of_squares(record.scope, node, misfit)
@@ -57,12 +79,9 @@ class Joint:
             ]
             record.objective = int(record.scope.graph.row_sums([squares])[0])
             record.version += 1
-            solved = self.problem.solve(**arguments)
+            guess = solved = solve(self.problem._model, method, solver, run, guess, None)
             if not solved.success or not self._release(solved._trajectory):
                 return solved
-            arguments["guess"] = solved
-            if arguments.get("time_limit") is not None:
-                arguments["time_limit"] = max(0, arguments["time_limit"] - solved.stats["seconds"])
 
     def _release(self, trajectory: Trajectory) -> bool:
         changed, read = False, partial(evaluate, self.constrained, trajectory)

@@ -49,6 +49,11 @@ class Misfit:
         times, values, weights = map(np.append, plain, (self._nodes[chosen], targets, weights))
         return times, values, weights, self._scatter + float(rest[~kept].sum())
 
+    def thinned(self, most: int) -> tuple[Floats, Floats, Floats]:
+        """The times, values and weights of about that many samples at most."""
+        step = 1 + len(self.t) // most
+        return self.t[::step], self._means[::step], self._weights[::step]
+
     def probes(self) -> Floats:
         """The times at which `release` needs the model."""
         return np.append(self._nodes, self.t) if self._condensed.any() else np.zeros(0)

@@ -22,7 +22,7 @@ from dynopt_cpp.model.relations import Statement
 from dynopt_cpp.model.scope import Functional, Kind
 from dynopt_cpp.model.variables import Guess, Profile, Variable
 
-_GUESS_POINTS = 50
+_GUESS_POINTS = 200
 
 
 @dataclass(frozen=True)

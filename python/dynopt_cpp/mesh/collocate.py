@@ -14,7 +14,7 @@ from dynopt_cpp.results.trajectory import Trajectory
 from dynopt_cpp.run import Run
 from dynopt_cpp.solvers.interface import Solver
 from dynopt_cpp.transcription.element import Basis, basis_of
-from dynopt_cpp.transcription.horizon import Horizon, positions_of, timing_entries
+from dynopt_cpp.transcription.horizon import FEW_SAMPLES, Horizon, positions_of, timing_entries
 
 ACCURACY = 1e-6
 _FIRST_ELEMENTS = 20
@@ -38,7 +38,7 @@ def collocate(
     elif guess is not None and method.placement == "optimal" and _is_placement(guess, method):
         mesh = horizon.stretched_mesh(guess.mesh)
     else:
-        mesh = horizon.even_mesh(method.elements or _first_elements(guess))
+        mesh = horizon.even_mesh(method.elements or _first_elements(model, guess))
     if chosen and method.accuracy is None and method.placement == "fixed":
         if not len(timing_entries(model)):
             return FixedMesh(horizon, basis, solver, run).solve(mesh, guess)
@@ -64,10 +64,13 @@ def _is_placement(guess: Solution, method: Collocation) -> bool:
     return len(guess.mesh) - 1 == method.elements and bool((np.diff(guess.mesh) > 0).all())
 
 
-def _first_elements(guess: Solution | None) -> int:
-    """Few, unless that would lose what a guess knows."""
+def _first_elements(model: Model, guess: Solution | None) -> int:
+    """Few, unless that would lose what a guess knows, or what many samples show."""
     known = 0 if guess is None else len(guess.mesh) - 1
-    return min(max(known, _FIRST_ELEMENTS), _MOST_FIRST_ELEMENTS)
+    sampled = len(set(model.points.where.tolist()))
+    return min(
+        max(known, sampled // 2 * (sampled > FEW_SAMPLES), _FIRST_ELEMENTS), _MOST_FIRST_ELEMENTS
+    )
 
 
 def _can_resume(horizon: Horizon, basis: Basis, guess: Solution | None) -> bool:

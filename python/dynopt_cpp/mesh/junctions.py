@@ -128,6 +128,11 @@ class Plan:
             for ours, theirs in zip(self.arcs, read.arcs, strict=True)
         )
 
+    def keeping(self, earlier: "Plan", chosen: Bools) -> "Plan":
+        """The plan with the earlier arcs of the chosen controls."""
+        both = zip(self.arcs, earlier.arcs, chosen, strict=True)
+        return replace(self, arcs=tuple(old if kept else new for new, old, kept in both))
+
     def without_regretted(self, positions: Floats, regrets: Floats) -> tuple["Plan", Bools]:
         """The plan without the limits that are regretted most, and the elements that this frees.
 

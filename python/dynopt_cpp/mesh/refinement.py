@@ -47,6 +47,7 @@ class Refinement:
         self.most = max(min(max(MOST_ELEMENTS, 4 * len(start)), affordable), len(start) - 1)
         self.attempts = Attempts(fixed, self.most)
         self.slides = self.readings = 0
+        self.has_refuted = np.zeros(len(self.affine), bool)  # by control: some limit that it held
 
     def solve(self, guess: Solution | None, resume: bool) -> Solution:
         """The solution. With `resume`, the guess's own mesh and arcs are tried first."""
@@ -162,6 +163,7 @@ class Refinement:
         """Refine until the accuracy holds or cannot. `on_arcs`, a failure is laid to the arcs: None."""
         earlier: Verdict | None = None
         self.slides = self.readings = 0
+        self.has_refuted[:] = False
         for count in range(_MOST_ROUNDS + 1):
             verdict = (
                 judge(trial, earlier, self.accuracy, self.fixed.run.tol)
@@ -217,6 +219,7 @@ class Refinement:
             plan = plan.without_vanishing(trial.planned, mesh[-1])
         if plan is None and verdict.refuted:
             plan, freed = trial.plan.without_regretted(mesh, trial.regrets)
+            self.has_refuted |= trial.regrets.max(axis=1) > 0.1 * trial.regrets.max()
             if len(mesh) + 2 * freed.sum() <= self.most:
                 mesh = respaced(mesh, np.where(freed, 3.0, 1.0), trial.kept)
         if plan is not None:
@@ -224,6 +227,7 @@ class Refinement:
         rough = trial.roughness > max(3 * self.accuracy, 0.03 * trial.roughness.max())
         if self.readings < _READINGS and rough.any():
             reading = trial.survey().read(self.affine, self.low)
+            reading = reading._replace(plan=reading.plan.keeping(trial.plan, self.has_refuted))
             if trial.plan.has_strayed(reading.plan, mesh, rough):
                 self.readings += 1
                 return self._on_arcs(trial, reading, trial.state_errors)

@@ -20,7 +20,7 @@ Mesh = tuple[Floats, ...]  # for each stage, the element boundaries as shares fr
 
 SAME = 1e-11  # shares closer than this are one place
 _SLIVER = 0.1  # of an even element; a required point displaces an even one this close
-_FEW_SAMPLES = 200  # up to this many times of point values become mesh points of an adapted mesh
+FEW_SAMPLES = 200  # up to this many times of point values become mesh points of an adapted mesh
 _BRANCHING = [Op.LESS, Op.LESS_EQUAL, Op.SIGN, Op.FLOOR, Op.TABLE, Op.ABS, Op.MINIMUM, Op.MAXIMUM]
 
 
@@ -46,7 +46,7 @@ def movable_samples(model: Model) -> Ints:
     """The times of `dy.at` that constants set, if few. Controls jump there, as at break points."""
     times = model.points.where[model.graph.kinds_of(model.points.where) == Kind.CONSTANT]
     times = np.unique(times) if len(times) else times
-    return times if len(times) <= _FEW_SAMPLES else times[:0]
+    return times if len(times) <= FEW_SAMPLES else times[:0]
 
 
 def timing_symbols(model: Model, phase: int) -> Ints:
@@ -206,7 +206,7 @@ class Horizon:
             for k in range(len(model.phases))
             if not len(timing_symbols(model, k))
         ]
-        if samples and len(sampled := np.unique(model.points.where)) <= _FEW_SAMPLES:
+        if samples and len(sampled := np.unique(model.points.where)) <= FEW_SAMPLES:
             times.append(self.nominal(np.setdiff1d(sampled, movable_samples(model)), "dy.at"))
         ends = np.arange(len(self.boundaries), dtype=float)
         inner = np.add(*self.place(self._distinct(np.concatenate(times))))

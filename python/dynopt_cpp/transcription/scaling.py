@@ -30,13 +30,13 @@ def guessed_sizes(guess: Guess, constants: Floats) -> tuple[Guess, Floats]:
     ends = model.boundaries(guess.parameters)
     if guess.source is not None:
         return guess, _earlier_sizes(guess, ends[-1] - ends[0])
-    times = ends[:-1, None] + np.diff(ends)[:, None] * _SHARES
+    times = guess_times(ends)
     values = guess.with_parameters(times.ravel(), ends).reshape(-1, *times.shape)
     sizes = np.where(guess.informed, np.abs(values).max(axis=(1, 2)), 0.0)
     guess, values = _without_idle_algebraics(guess, values, constants, times)
     # A simulation knows nothing of the end values that it would have to reach.
     useful = (model.final < 0).all() if guess.simulate is None else guess.simulate
-    if useful and (rolled := _rolled_out(guess, values, constants, times)) is not None:
+    if useful and (rolled := rolled_out(guess, values, constants, times)) is not None:
         guess, values, rolled = _within_limits(guess, values, rolled, constants, times)
         guess, sizes = _adopt(guess, rolled, times.ravel(), sizes)
     sizes = _with_bounds_and_stated(model, sizes, ends[-1] - ends[0])
@@ -44,6 +44,11 @@ def guessed_sizes(guess: Guess, constants: Floats) -> tuple[Guess, Floats]:
         if not sizes.all():
             sizes = _balanced(model, balances, sizes, values[:, k, _PROBES], constants, times[k])
     return guess, np.where(sizes > 0, np.clip(sizes, 1e-100, 1e100), 1.0)
+
+
+def guess_times(boundaries: Floats) -> Floats:
+    """The times, by stage, at which a guess is read and simulated."""
+    return boundaries[:-1, None] + np.diff(boundaries)[:, None] * _SHARES
 
 
 def plain_start(model: Model, constants: Floats) -> tuple[Guess, Floats]:
@@ -148,7 +153,7 @@ def _without_idle_algebraics(
     return guess, np.where(idle[:, None, None], moved[:, None, None], values)
 
 
-def _rolled_out(guess: Guess, values: Floats, constants: Floats, times: Floats) -> Floats | None:
+def rolled_out(guess: Guess, values: Floats, constants: Floats, times: Floats) -> Floats | None:
     """The states and algebraic variables under the guessed inputs, unless that leads nowhere."""
     model = guess.model
     parts: list[Floats] = []
@@ -188,7 +193,7 @@ def _within_limits(
         table = easier.with_parameters(
             times.ravel(), np.append(times[:, 0], times[-1, -1])
         ).reshape(values.shape)
-        path = _rolled_out(easier, table, constants, times)
+        path = rolled_out(easier, table, constants, times)
         if path is not None and not overflows(path):
             return easier, table, path
     return guess, values, rolled
