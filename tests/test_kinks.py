@@ -157,3 +157,17 @@ def test_a_kink_that_cannot_be_restated_is_named():
     p, x, u = driven(lambda u: dy.where(u > 0, u, -u), guess=1)
     p.minimize(dy.final(x) + dy.integral((u - 0.2) ** 2))
     assert "kink of 0 < u in the equation der(x)" in p.solve(dy.Collocation(elements=2)).message
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_least_time_under_a_limit_on_the_length_of_a_force(size):
+    p = dy.Problem(dy.Free(1.0))
+    zeros, u = np.zeros(size), p.control("u", size)
+    x = p.state("x", size, initial=zeros, final=zeros + 1)
+    v = p.state("v", size, initial=zeros, final=zeros)
+    p.equation([dy.der(x) == v, dy.der(v) == u])
+    p.subject_to(np.linalg.norm(u) <= 2)
+    p.minimize(p.tf)
+    sol = p.solve(dy.Collocation(20))
+    assert sol.tf == pytest.approx(np.sqrt(2 * np.sqrt(size)), rel=1e-7)
+    assert sol.iterations < 100

@@ -11,6 +11,7 @@ namespace {
 constexpr double kOpen = 1e19;         // a bound beyond this is none
 constexpr double kRelaxation = 1e-10;  // gives an interior to limits that the equalities just meet
 constexpr double kLargestDualScale = 1e4;
+constexpr double kRoomKept = 0.2;  // of a slack's distance from its bound
 constexpr double kHugeMultiplier = 1e7;
 
 double sum_of_magnitudes(std::span<const double> values) {
@@ -42,6 +43,13 @@ double sum_of_logarithms(std::span<const double> values) {
     for (; i < values.size(); ++i) rest *= values[i];
     return sum4(total) + std::log(rest);
   });
+}
+
+/// Whether a slack may take its row's value. The curvature of a limit that holds with room to spare
+/// then causes no violation (Byrd, Hribar and Nocedal, SIAM Journal on Optimization 9, 1999).
+bool leaves_room(double row, double slack, double lower, double upper) {
+  return (lower <= -kOpen || row - lower > kRoomKept * std::abs(slack - lower)) &&
+         (upper >= kOpen || upper - row > kRoomKept * std::abs(upper - slack));
 }
 
 }  // namespace
@@ -140,7 +148,13 @@ void BarrierForm::evaluate(Point& point) const {
   for (int r = 0; r < rows; ++r) {
     point.residuals[r] -= nlp.row_lower[r] == nlp.row_upper[r] ? nlp.row_lower[r] : 0;
   }
-  for (int i = variables; const int r : slack_rows) point.residuals[r] -= point.w[i++];
+  for (int i = variables; const int r : slack_rows) {
+    double& slack = point.w[i++];
+    if (leaves_room(point.residuals[r], slack, nlp.row_lower[r], nlp.row_upper[r])) {
+      slack = point.residuals[r];
+    }
+    point.residuals[r] -= slack;
+  }
   point.violation = sum_of_magnitudes(point.residuals);
   double damping = 0;
   for (int k = 0; k < bounds(); ++k) {

@@ -14,7 +14,7 @@ from dynopt_cpp.diagnosis.probing import Probe, guessed
 from dynopt_cpp.diagnosis.sources import behind
 from dynopt_cpp.model.expression import Expr
 from dynopt_cpp.model.functions import integral
-from dynopt_cpp.model.ops import ZERO, Op
+from dynopt_cpp.model.ops import ZERO, Graph, Op
 from dynopt_cpp.model.printing import describe
 from dynopt_cpp.model.relations import Statement
 from dynopt_cpp.model.scope import Kind
@@ -79,15 +79,19 @@ def _signed_size(model: Model, term: int) -> float:
 
 def norms_in(model: Model) -> list[int]:
     """The objective's roots of sums of squares."""
-    graph, found = model.graph, []
     nodes = behind(model, [model.record.objective or ZERO])
-    for root in nodes[graph.ops(nodes) == Op.SQRT].tolist():
-        parts, seen = graph.operands(root), set[int]()
-        for part in parts:
-            if graph.op(part) == Op.ADD and part not in seen:
-                seen.add(part)
-                parts += graph.operands(part)
-        leaves = [part for part in parts if graph.op(part) != Op.ADD]
-        if all(graph.op(n) == Op.MULTIPLY and len(set(graph.operands(n))) == 1 for n in leaves):
-            found.append(root)
-    return found
+    roots = nodes[model.graph.ops(nodes) == Op.SQRT].tolist()
+    return [root for root in roots if is_norm(model.graph, root)]
+
+
+def is_norm(graph: Graph, node: int) -> bool:
+    """Whether the node is the root of a sum of squares."""
+    if graph.op(node) != Op.SQRT:
+        return False
+    parts, seen = graph.operands(node), set[int]()
+    for part in parts:
+        if graph.op(part) == Op.ADD and part not in seen:
+            seen.add(part)
+            parts += graph.operands(part)
+    leaves = [part for part in parts if graph.op(part) != Op.ADD]
+    return all(graph.op(n) == Op.MULTIPLY and len(set(graph.operands(n))) == 1 for n in leaves)

@@ -1,17 +1,21 @@
 """Choosing the model that is solved in place of the stated one."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dynopt_cpp.arrays import Floats
 from dynopt_cpp.diagnosis.ends import end_of
 from dynopt_cpp.diagnosis.kinks import kinks_in
 from dynopt_cpp.diagnosis.probing import guessed
+from dynopt_cpp.model.expression import Expr
 from dynopt_cpp.model.functions import point_value
 from dynopt_cpp.model.ops import ZERO, Tape
 from dynopt_cpp.model.printing import describe
 from dynopt_cpp.model.relations import Statement
 from dynopt_cpp.model.scope import Kind
 from dynopt_cpp.model.statement import Model
+from dynopt_cpp.reformulation.complementarity import is_norm
 from dynopt_cpp.reformulation.derived import Derived, Draft
 from dynopt_cpp.reformulation.epigraph import Epigraph
 from dynopt_cpp.reformulation.ranges import Ranges
@@ -26,6 +30,7 @@ def reformulated(model: Model, constants: Floats, held: bool) -> Derived | None:
         draft = Draft(model)
         _drop_surplus_values(draft)
         _impose_hidden_constraints(draft)
+        _square_norms(draft)
         if kinks_in(model):
             Epigraph(draft, Ranges(model, constants), held).apply()
         if len(model.points) > _WIDEST:
@@ -57,6 +62,21 @@ def _impose_hidden_constraints(draft: Draft) -> None:
         node = int(model.graph.substitute([row.node], ours, theirs)[0])
         start = point_value(scope, node, model.phases[0].start)
         draft.record.constraints.append(Statement(start, "==", ZERO, row.statement.place))
+
+
+def _square_norms(draft: Draft) -> None:
+    """A limit on a 2-norm becomes one on its square, which is smooth at zero.
+
+    It is scaled to the same slope on the limit, and so has the same multiplier.
+    """
+    scope, graph, smooth = draft.model.scope, draft.model.graph, {}
+    for s in draft.record.constraints:
+        norm, limit = (s.left, s.right) if s.sign == "<=" else (s.right, s.left)
+        if s.sign != "==" and is_norm(graph, norm) and (size := scope.number(limit) or 0) > 0:
+            image = ((Expr(scope, graph.operands(norm)[0]) / size + size) / 2).node
+            smooth[s] = [replace(s, left=image) if s.sign == "<=" else replace(s, right=image)]
+    if smooth:
+        draft.restate(smooth)
 
 
 def _lift_sums(draft: Draft) -> None:
