@@ -87,7 +87,7 @@ class FixedMesh:
             or not isinstance(self.solver, InteriorPoint)
         ):
             return first
-        simulated = next(alternatives(model, self.horizon.constants))
+        simulated = replace(first_guess(model, self.horizon.constants), simulate=True)
         second = self._settled(program, simulated, cautious=False)
         gain = model.sign * (first.objective - second.objective)
         is_better = second.success and gain > 1e-7 * abs(first.objective)

@@ -14,6 +14,7 @@ from dynopt_cpp.results.trajectory import VARYING, Trajectory
 from dynopt_cpp.transcription.horizon import time_guesses
 
 _MOST_CALLS = 2001  # of a guess that is a function; on finer meshes it is interpolated
+_STRETCH = 20.0  # of a free horizon
 _OPEN = 1e19  # bounds beyond this stand for none
 
 
@@ -155,8 +156,14 @@ def repairs(guess: Guess, constants: Floats) -> Iterator[Guess]:
 
 
 def alternatives(model: Model, constants: Floats) -> Iterator[Guess]:
-    """Other starts for a solve that failed: simulated, with the inputs as guessed and then low."""
-    guess = replace(first_guess(model, constants), simulate=True)
+    """Other starts for a solve that failed: a longer horizon; simulated, as guessed and then gently."""
+    guess = first_guess(model, constants)
+    start, *_, end = model.boundaries(guess.parameters)
+    is_end = joined(model, "nodes") == model.phases[-1].end
+    longer = _moved(guess, is_end, lambda v: v + _STRETCH * (end - start))
+    if (longer.start != guess.start).any():
+        yield longer
+    guess = replace(guess, simulate=True)
     yield guess
     gentle = eased(guess, 0.05)
     if (
