@@ -11,13 +11,8 @@ namespace {
 
 constexpr double kAcceptable = 100;  // times the tolerance, when rounding stops further progress
 constexpr double kRunaway = 1e12;
-constexpr double kFirstBarrier = 0.1;
-constexpr double kLargestBarrier = 10;
-constexpr double kBoundPush = 1e-2;
-constexpr std::size_t kRememberedErrors = 4;
 constexpr int kShortStepsAllowed = 10;
 constexpr int kMostTightenings = 4;
-constexpr int kJam = 3;  // steps in a row that a bound cuts to less than half
 
 double now() {
   return std::chrono::duration<double>(std::chrono::steady_clock::now().time_since_epoch()).count();
@@ -72,87 +67,6 @@ std::optional<Status> InteriorPoint::iterate() {
   }
   ++run_.result.iterations;
   return std::nullopt;
-}
-
-bool InteriorPoint::start_cold() {
-  form_.push_inside(at_.w, 0, kBoundPush);
-  form_.reset_slacks(at_);
-  form_.push_inside(at_.w, form_.variables, kBoundPush);
-  form_.evaluate(at_);
-  run_.warm = false;
-  return restart(run_.options->cautious ? 10 * kFirstBarrier : kFirstBarrier);
-}
-
-/// Takes the active bounds from stationarity, and mu from how far the start is from optimal.
-bool InteriorPoint::start_warm(std::span<const double> multipliers) {
-  form_.push_inside(at_.w, 0, 1e-14);
-  form_.reset_slacks(at_);
-  form_.push_inside(at_.w, form_.variables, 1e-14);
-  form_.evaluate(at_);
-  std::ranges::copy(multipliers, at_.y.begin());
-  if (!at_.finite() || !form_.differentiate(at_, 1)) return start_cold();
-
-  for (int k = 0; k < form_.bounds(); ++k) {
-    const double force = form_.bound_sign[k] * at_.lagrangian[form_.bound_index[k]];
-    at_.z[k] = force > at_.distances[k] ? force : 0;
-  }
-  const Errors errors = form_.errors(at_, trial_.w);
-  const double distance = std::max(errors.primal, 1e-2 * errors.dual);
-  run_.mu = std::max(std::min(std::pow(distance, 1.5), 3e-4), final_barrier());
-  run_.warm = true;
-  const bool moved = centre();
-  for (int k = 0; k < form_.bounds(); ++k) at_.z[k] = run_.mu / at_.distances[k];
-  return !moved || (at_.finite() && form_.differentiate(at_, 1)) || start_cold();
-}
-
-/// Moves away from each bound until distance times force is mu, keeping their difference.
-bool InteriorPoint::centre() {
-  bool moved = false;
-  for (int k = 0; k < form_.bounds(); ++k) {
-    const int i = form_.bound_index[k];
-    const double gap = at_.z[k] - at_.distances[k];
-    const double centred = gap > 0 ? 2 * run_.mu / (std::sqrt(gap * gap + 4 * run_.mu) + gap)
-                                   : 0.1 * std::sqrt(run_.mu);
-    const double lack =
-        std::min(centred, 0.1 * (form_.upper(i) - form_.lower(i))) - at_.distances[k];
-    if (lack <= 0) continue;
-    at_.w[i] += form_.bound_sign[k] * lack;
-    moved = true;
-  }
-  if (moved) form_.evaluate(at_);
-  return moved;
-}
-
-/// Gives the present primal point new multipliers.
-bool InteriorPoint::restart(double mu) {
-  run_.mu = mu;
-  run_.recent_errors.clear();
-  line_search_.clear();
-  for (int k = 0; k < form_.bounds(); ++k) at_.z[k] = mu / at_.distances[k];
-  std::ranges::fill(at_.y, 0.0);
-  if (!at_.finite() || !form_.differentiate(at_, 1)) return false;
-  estimate_multipliers();
-  return true;
-}
-
-/// Least-squares multipliers, without which the first Hessian lacks the constraints' curvature.
-void InteriorPoint::estimate_multipliers() {
-  if (largest_magnitude(at_.gradient) == 0) return;
-  std::ranges::fill(trial_.residuals, 0.0);
-  std::ranges::fill(at_.hessian, 0.0);
-  std::ranges::fill(targets_, 0.0);
-  if (newton_.factor(at_, 1.0) &&
-      newton_.solve(at_, trial_.residuals, targets_, false, direction_)) {
-    const auto moderate = [&](double y) { return std::abs(y) < 100.0 * form_.variables; };
-    if (std::ranges::all_of(direction_.y, moderate)) at_.y = direction_.y;
-  }
-  form_.differentiate(at_, 1);
-}
-
-/// Low enough that the barrier's total pull on the objective is within the tolerance.
-double InteriorPoint::final_barrier() const {
-  const double share = std::abs(at_.objective) / std::max(1, form_.bounds());
-  return run_.options->tolerance * std::clamp(share, 1e-6, 0.1);
 }
 
 /// Under a huge multiplier, as of a limit on a trace, a residual within the tolerance still counts.
@@ -254,70 +168,6 @@ bool InteriorPoint::take_step(const Errors& errors) {
   // Many tiny steps far from feasibility mean that the linearization has no room in the bounds.
   run_.short_steps = run_.step < 1e-2 && errors.primal > 1e-4 ? run_.short_steps + 1 : 0;
   return run_.short_steps < kShortStepsAllowed;
-}
-
-/// The adaptive rule holds while the optimality error keeps falling below one of its last values.
-void InteriorPoint::choose_rule(const Errors& errors) {
-  std::vector<double>& recent = run_.recent_errors;
-  const double error = errors.primal + errors.dual + errors.mean_complementarity;
-  if (recent.size() < kRememberedErrors || error < 0.9999 * std::ranges::max(recent)) {
-    run_.adaptive = true;
-    if (recent.size() == kRememberedErrors) recent.erase(recent.begin());
-    recent.push_back(error);
-  } else if (run_.adaptive) {
-    run_.adaptive = false;
-    set_barrier(0.8 * errors.mean_complementarity);
-  }
-}
-
-/// Under too low a barrier each step stops at the next bound, long before the optimum.
-void InteriorPoint::loosen_jam(const Errors& errors) {
-  const bool blocked = run_.result.iterations > 0 && direction_.primal_limit < 0.5;
-  run_.blocked_steps = blocked ? run_.blocked_steps + 1 : 0;
-  const double ceiling = std::min(0.01 * errors.dual, kFirstBarrier);
-  if (run_.blocked_steps < kJam || run_.mu >= 0.01 * errors.dual) return;
-  run_.blocked_steps = 0;
-  run_.adaptive = false;
-  set_barrier(std::max(run_.mu, std::min(10 * run_.mu, ceiling)));
-}
-
-void InteriorPoint::set_barrier(double mu) {
-  run_.mu = std::max(std::min(mu, kLargestBarrier), final_barrier());
-  if (form_.bounds() > 0) line_search_.clear();
-}
-
-/// Equation 7 of Waechter and Biegler, once the barrier problem is solved well enough.
-void InteriorPoint::lower_barrier(const Errors& errors) {
-  while (run_.mu > 1.5 * final_barrier() &&
-         errors.overall(run_.mu) <= std::max(10 * run_.mu, run_.options->tolerance)) {
-    set_barrier(std::min(0.2 * run_.mu, std::pow(run_.mu, 1.5)));
-  }
-}
-
-/// Sets mu by how far the step to mu = 0 gets, and aims the next at that step's second-order error.
-bool InteriorPoint::probe(const Errors& errors) {
-  std::ranges::fill(targets_, 0.0);
-  if (!newton_.solve(at_, at_.residuals, targets_, false, direction_)) return false;
-  const double primal = std::min(1.0, direction_.primal_limit);
-  const double dual = std::min(1.0, direction_.dual_limit);
-  const int bounds = form_.bounds();
-  double reached = 0;
-  for (int k = 0; k < bounds; ++k) {
-    reached +=
-        (at_.distances[k] + primal * direction_.distances[k]) * (at_.z[k] + dual * direction_.z[k]);
-  }
-  if (!std::isfinite(reached)) return false;
-  const double ratio = std::clamp(reached / bounds / errors.mean_complementarity, 0.0, 1.0);
-  // The linear model promises too much far from feasibility, and where the problem is not convex.
-  const bool convex = newton_.shift() == 0;
-  const double missed = errors.primal * std::min(0.01, 100 * errors.primal);
-  const double far = std::max(missed, convex ? 0 : 0.1 * errors.dual);
-  const double least = std::clamp(far, convex ? 0 : 0.2 * run_.mu, run_.mu);
-  set_barrier(std::max(ratio * ratio * ratio * errors.mean_complementarity, least));
-  const double trust = convex ? primal * dual : 0;
-  for (int k = 0; k < bounds; ++k)
-    targets_[k] = run_.mu - trust * direction_.distances[k] * direction_.z[k];
-  return true;
 }
 
 /// Solves for the step to the present targets, and takes as much of it as the filter accepts.

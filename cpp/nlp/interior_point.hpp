@@ -63,6 +63,8 @@ class InteriorPoint {
   InteriorPointResult abandon();
 
  private:
+  static constexpr double kFirstBarrier = 0.1;
+
   bool start_cold();
   bool start_warm(std::span<const double> multipliers);
   bool centre();
