@@ -278,8 +278,8 @@ class FixedMesh:
         program.set_constants(horizon.constants)
         yield program
         idle[key] = program
-        kept = list(idle.items())[::-1]
-        totals = np.cumsum([other.layout.unknowns for _, other in kept])
-        for rank, (old, _) in enumerate(kept):
-            if rank >= _KEPT_PROGRAMS or totals[rank] > _KEPT_UNKNOWNS:
+        total = 0
+        for rank, (old, other) in enumerate(list(idle.items())[::-1]):
+            total += other.layout.unknowns
+            if rank >= _KEPT_PROGRAMS or total > _KEPT_UNKNOWNS:
                 idle.pop(old, None)
