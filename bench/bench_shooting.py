@@ -12,7 +12,7 @@ import numpy as np
 from common import best_time, table
 from dynopt_cpp.examples import catalyst_mixing, grade_change, large_column
 
-COLUMN_SECONDS = 60
+COLUMN_SECONDS = 130
 
 
 def casadi_catalyst(intervals):

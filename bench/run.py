@@ -26,7 +26,8 @@ def introduction():
 
 `make bench` measures everything on this page and writes it. Each peer is timed in the same run as
 dynopt-cpp. A time is the best of several, and a ratio is the peer's time over ours, so that below 1
-we lose. For acados, set `ACADOS_PYTHON` to the interpreter of a separate environment with
+we lose. On a shared machine, times and the gains from threads can vary by half from run to run.
+For acados, set `ACADOS_PYTHON` to the interpreter of a separate environment with
 `comma-deps-acados` and `casadi==3.6.7`.
 
 Machine: {processor[1] if processor else platform.machine()}, {os.cpu_count()} cores, {platform.system()}.

@@ -73,7 +73,6 @@ Assembly::Assembly(NlpStructure labels, std::vector<Block> blocks, int data_size
   structure.hessian_columns.resize(hessian_size);
   for (Part& part : parts_) add_patterns(part);
   label_constraints();
-  scaling_.offsets.assign(structure.variables, 0.0);
   scaling_.variables.assign(structure.variables, 1.0);
   scaling_.rows.assign(structure.constraints, 1.0);
 }
@@ -118,10 +117,16 @@ void Assembly::label_constraints() {
   }
 }
 
-void Assembly::to_natural(std::span<const double> x) {
-  for (std::size_t i = 0; i < natural_.size(); ++i) {
-    natural_[i] = scaling_.offsets[i] + scaling_.variables[i] * x[i];
+void Assembly::set_scaling(Scaling scaling) {
+  scaling_ = std::move(scaling);
+  if (std::ranges::all_of(scaling_.offsets, [](double offset) { return offset == 0; })) {
+    scaling_.offsets = std::vector<double>();
   }
+}
+
+void Assembly::to_natural(std::span<const double> x) {
+  for (std::size_t i = 0; i < natural_.size(); ++i) natural_[i] = scaling_.variables[i] * x[i];
+  for (std::size_t i = 0; i < scaling_.offsets.size(); ++i) natural_[i] += scaling_.offsets[i];
 }
 
 TapeRunner& Assembly::runner(Part& part, int order) {

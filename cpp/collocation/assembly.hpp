@@ -21,7 +21,7 @@ struct Block {
 
 /// The natural value of a variable is offset + scale x. Rows and the objective are multiplied.
 struct Scaling {
-  std::vector<double> offsets, variables, rows;
+  std::vector<double> offsets, variables, rows;  // no offsets stand for zeros
   double objective = 1;
 };
 
@@ -34,7 +34,7 @@ class Assembly : public Nlp {
   /// `labels` has the sizes and the stages; the patterns are filled in here.
   Assembly(NlpStructure labels, std::vector<Block> blocks, int data_size);
 
-  void set_scaling(Scaling scaling) { scaling_ = std::move(scaling); }
+  void set_scaling(Scaling scaling);
 
   double values(std::span<const double> x, std::span<double> rows) override;
   void derivatives(std::span<const double> x, std::span<const double> multipliers, double weight,

@@ -272,7 +272,7 @@ class Collocated:
             (stages.repeat(shape[1]), flags.ravel(), limits[0].ravel(), limits[1].ravel())
         )
         self.row_count += flags.size
-        return np.arange(self.row_count - flags.size, self.row_count).reshape(shape)
+        return np.arange(self.row_count - flags.size, self.row_count, dtype=np.int32).reshape(shape)
 
     def _add_element_rows(self, k: int) -> tuple[PhaseRows, Ints]:
         phase, points = self.model.phases[k], self.basis.points

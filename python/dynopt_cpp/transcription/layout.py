@@ -88,7 +88,9 @@ class Layout:
     def _add(self, kinds: Ints, stages: Ints | int, dependent: Ints | bool) -> Ints:
         labels = np.empty((3, *np.broadcast_shapes(kinds.shape, np.shape(stages))), np.int32)
         labels[0], labels[1], labels[2] = kinds, stages, dependent
-        self._labels.append((labels[0].ravel(), labels[1].ravel(), labels[2].ravel()))
+        self._labels.append(
+            (labels[0].ravel(), labels[1].ravel(), labels[2].ravel().astype(np.int8))
+        )
         self.unknowns += labels[0].size
         return np.arange(self.unknowns - labels[0].size, self.unknowns).reshape(labels[0].shape)
 
