@@ -52,8 +52,10 @@ class Problem(ProblemBuilder):
         after each iteration, and stops the solve by returning true. A solve that fails returns its
         best point, with `success` false, and issues a `ConvergenceWarning`.
         """
-        limits = Run(tol, max_iter, time_limit, verbose, callback)
-        return warned(solve(self._model, method, solver, limits, guess, constants))
+        run = Run(tol, max_iter, time_limit, verbose, callback)
+        with run.bar:
+            solution = solve(self._model, method, solver, run, guess, constants)
+        return warned(solution)
 
     def simulate(
         self,

@@ -39,25 +39,6 @@ def solve(
     constants: Mapping[Any, Any] | None,
 ) -> Solution:
     """Solve a model. A failure is returned, not raised or warned of."""
-    with run.bar:
-        return _solve(model, method, solver, run, guess, constants)
-
-
-def warned(solution: Solution) -> Solution:
-    """The solution, after a warning at the user's call if it is a failure."""
-    if not solution.success:
-        warnings.warn(f"{solution.status}: {solution.message}", ConvergenceWarning, stacklevel=3)
-    return solution
-
-
-def _solve(
-    model: Model,
-    method: Any,
-    solver: Any,
-    run: Run,
-    guess: Any,
-    constants: Mapping[Any, Any] | None,
-) -> Solution:
     method = Collocation() if method is None else method
     _check_arguments(method, solver, guess)
     values = model.constant_values(constants)
@@ -84,6 +65,13 @@ def _solve(
         raise ModelError(f"the problem does not fit in memory; {memory.ALTERNATIVE}") from error
     solution.iterations = run.iterations
     solution.stats = solution.stats | run.stats() | {"index": index}
+    return solution
+
+
+def warned(solution: Solution) -> Solution:
+    """The solution, after a warning at the user's call if it is a failure."""
+    if not solution.success:
+        warnings.warn(f"{solution.status}: {solution.message}", ConvergenceWarning, stacklevel=3)
     return solution
 
 

@@ -79,7 +79,8 @@ class Joint:
             ]
             record.objective = int(record.scope.graph.row_sums([squares])[0])
             record.version += 1
-            guess = solved = solve(self.problem._model, method, solver, run, guess, None)
+            with run.bar:
+                guess = solved = solve(self.problem._model, method, solver, run, guess, None)
             if not solved.success or not self._release(solved._trajectory):
                 return solved
 

@@ -14,13 +14,7 @@ from dynopt_cpp.results.trajectory import Trajectory
 from dynopt_cpp.run import Run
 from dynopt_cpp.solvers.interface import Solver
 from dynopt_cpp.transcription.element import Basis, basis_of
-from dynopt_cpp.transcription.horizon import (
-    FEW_SAMPLES,
-    Horizon,
-    Mesh,
-    positions_of,
-    timing_entries,
-)
+from dynopt_cpp.transcription.horizon import FEW_SAMPLES, Horizon, positions_of, timing_entries
 
 ACCURACY = 1e-6
 _FIRST_ELEMENTS = 20
@@ -44,7 +38,7 @@ def collocate(
     elif guess is not None and method.placement == "optimal" and _is_placement(guess, method):
         mesh = horizon.stretched_mesh(guess.mesh)
     else:
-        mesh = _even_mesh(horizon, method.elements or _first_elements(model, guess))
+        mesh = horizon.even_mesh(method.elements or _first_elements(model, guess))
     if chosen and method.accuracy is None and method.placement == "fixed":
         if not len(timing_entries(model)):
             return FixedMesh(horizon, basis, solver, run).solve(mesh, guess)
@@ -58,16 +52,6 @@ def collocate(
     if method.placement == "optimal":
         return refinement.place(guess, method.accuracy is not None, method.gradient == "central")
     return refinement.solve(guess, resume=not chosen and _can_resume(horizon, basis, guess))
-
-
-def _even_mesh(horizon: Horizon, elements: int) -> Mesh:
-    """The horizon's even mesh. The last one is kept, for solving again."""
-    last: dict[tuple[int, bytes], Mesh] = horizon.model.keep("even mesh", dict)
-    key = elements, horizon.constants.tobytes()
-    if (mesh := last.get(key)) is None:
-        last.clear()
-        mesh = last[key] = horizon.even_mesh(elements)
-    return mesh
 
 
 def _pinned(positions: Floats, horizon: Horizon) -> Floats:
